@@ -1,0 +1,1 @@
+"""Multi-block ADMM for CVXPY."""

@@ -1,0 +1,91 @@
+"""Compiled loops over matrices in compressed rows: (data, indices, indptr)."""
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, compiled
+
+# Unsigned indices spare the compiled code its test for negative ones.
+at = np.uint64
+
+
+@compiled
+def multiply(data: Array, indices: Indices, indptr: Indices, x: Array) -> Array:
+    """Ax."""
+    out = np.empty(indptr.size - 1)
+    for i in range(out.size):
+        total = 0.0
+        k, end = indptr[i], indptr[i + 1]
+        while k < end:
+            total += data[at(k)] * x[at(indices[at(k)])]
+            k += 1
+        out[i] = total
+    return out
+
+
+@compiled
+def multiply_transposed(data: Array, indices: Indices, indptr: Indices, y: Array, n: int) -> Array:
+    """Aᵀy, for A with n columns."""
+    out = np.zeros(n)
+    for i in range(indptr.size - 1):
+        weight = y[i]
+        for k in range(indptr[i], indptr[i + 1]):
+            out[at(indices[at(k)])] += data[at(k)] * weight
+    return out
+
+
+@compiled
+def compress(
+    values: Array, rows: Indices, columns: Indices, m: int, n: int
+) -> tuple[Array, Indices, Indices]:
+    """Triplets to compressed rows, with repeats summed and zeros dropped. Rows are not sorted."""
+    ends = np.zeros(m + 1, np.intp)
+    for k in range(rows.size):
+        ends[rows[k] + 1] += 1
+    for i in range(m):
+        ends[i + 1] += ends[i]
+    data, indices = np.empty(rows.size), np.empty(rows.size, np.intp)
+    for k in range(rows.size):
+        slot = ends[rows[k]]
+        data[slot], indices[slot] = values[k], columns[k]
+        ends[rows[k]] += 1
+    indptr, seen_at = np.zeros(m + 1, np.intp), np.zeros(n, np.intp)  # one past the slot
+    count, start = 0, 0
+    for i in range(m):
+        first = count
+        for k in range(start, ends[i]):
+            j = indices[k]
+            if seen_at[j] > first:
+                data[seen_at[j] - 1] += data[k]
+            else:
+                data[count], indices[count] = data[k], j
+                count += 1
+                seen_at[j] = count
+        merged, count, start = count, first, ends[i]
+        for k in range(first, merged):
+            seen_at[indices[k]] = 0
+            if data[k] != 0.0:
+                data[count], indices[count] = data[k], indices[k]
+                count += 1
+        indptr[i + 1] = count
+    return data[:count], indices[:count], indptr
+
+
+@compiled
+def select(
+    data: Array, indices: Indices, indptr: Indices, rows: Indices, column_at: Indices
+) -> tuple[Array, Indices, Indices]:
+    """The given rows, with column j moved to column_at[j], or dropped if that is negative."""
+    starts = np.zeros(rows.size + 1, np.intp)
+    for i in range(rows.size):
+        count = starts[i]
+        for k in range(indptr[rows[i]], indptr[rows[i] + 1]):
+            count += column_at[indices[k]] >= 0
+        starts[i + 1] = count
+    values, columns = np.empty(starts[rows.size]), np.empty(starts[rows.size], np.intp)
+    count = 0
+    for i in range(rows.size):
+        for k in range(indptr[rows[i]], indptr[rows[i] + 1]):
+            if column_at[indices[k]] >= 0:
+                values[count], columns[count] = data[k], column_at[indices[k]]
+                count += 1
+    return values, columns, starts

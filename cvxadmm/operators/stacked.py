@@ -1,0 +1,328 @@
+"""A whole problem's matrix: one sparse part, plus pieces that keep their own kind."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxadmm.arrays import Array, Indices, as_slice
+from cvxadmm.operators import loops
+from cvxadmm.operators.kinds import Dense, Diagonal, MatrixFree, Operator, Scalar, Sparse
+
+# Below this many entries, a call into BLAS costs more than a sparse product does.
+SMALL_PIECE = 2500
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """diag(left) · operator · diag(right), placed at `rows` × `columns` (each without repeats).
+
+    The scalings are kept apart so that a user's large matrix is never copied.
+    """
+
+    operator: Operator
+    rows: Indices
+    columns: Indices
+    left: Array | float = 1.0
+    right: Array | float = 1.0
+
+    @cached_property
+    def row_slice(self) -> Indices | slice:
+        return as_slice(self.rows)
+
+    @cached_property
+    def column_slice(self) -> Indices | slice:
+        return as_slice(self.columns)
+
+    @property
+    def T(self) -> "Piece":
+        return Piece(self.operator.T, self.columns, self.rows, self.right, self.left)
+
+    def toarray(self) -> Array:
+        """The scaled piece, not placed. It may be the user's own array."""
+        matrix = self.operator.toarray()
+        if np.any(self.left != 1.0):
+            matrix = matrix * np.reshape(self.left, (-1, 1))
+        return matrix * self.right if np.any(self.right != 1.0) else matrix
+
+    def triplets(self) -> tuple[Array, Indices, Indices]:
+        """Values, rows and columns of the placed piece."""
+        if isinstance(self.operator, Dense):
+            rows, columns = (
+                self.rows.repeat(self.columns.size),
+                np.tile(self.columns, self.rows.size),
+            )
+            return self.toarray().ravel(), rows, columns
+        entries = self.operator.tosparse().tocoo()
+        left = np.broadcast_to(self.left, self.rows.shape)[entries.row]
+        right = np.broadcast_to(self.right, self.columns.shape)[entries.col]
+        return left * entries.data * right, self.rows[entries.row], self.columns[entries.col]
+
+
+def _pick(scale: Array | float, index: Any) -> Array | float:
+    return scale[index] if isinstance(scale, np.ndarray) else scale
+
+
+def _positions(index: Indices | None, size: int) -> Indices:
+    """Where each of `size` entries lands in `index`, or -1."""
+    if index is None:
+        return np.arange(size)
+    position = np.full(size, -1)
+    position[index] = np.arange(index.size)
+    return position
+
+
+def _cut(piece: Piece, rows: Indices, columns: Indices) -> Piece | None:
+    """The piece moved to new rows and columns, without those marked -1."""
+    keep_rows, keep_columns = np.flatnonzero(rows >= 0), np.flatnonzero(columns >= 0)
+    if not keep_rows.size or not keep_columns.size:
+        return None
+    operator = piece.operator
+    if (keep_rows.size, keep_columns.size) != operator.shape:
+        if isinstance(operator, Dense):
+            operator = Dense(operator.matrix[as_slice(keep_rows)][:, as_slice(keep_columns)])
+        elif isinstance(operator, MatrixFree):
+            wrap, (m, n) = sp.linalg.aslinearoperator, operator.shape
+            before = wrap(sp.eye_array(n, format="csc")[:, keep_columns])
+            after = wrap(sp.eye_array(m, format="csr")[keep_rows])
+            operator = MatrixFree(after @ operator.operator @ before)
+        else:
+            operator = Sparse(operator.tosparse()[keep_rows][:, keep_columns])
+    left, right = _pick(piece.left, keep_rows), _pick(piece.right, keep_columns)
+    return Piece(operator, rows[keep_rows], columns[keep_columns], left, right)
+
+
+class Stacked(Operator):
+    """The sum of a sparse matrix, in compressed rows, and of dense or structured pieces.
+
+    The compressed arrays are held bare: SciPy's checks would dominate a small problem's solve.
+    They have no repeated or zero entries.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        compressed: tuple[Array, Indices, Indices] | None = None,
+        pieces: Sequence[Piece] = (),
+    ) -> None:
+        self.shape = (int(shape[0]), int(shape[1]))
+        empty = (np.zeros(0), np.zeros(0, np.intp), np.zeros(shape[0] + 1, np.intp))
+        self.data, self.indices, self.indptr = compressed or empty
+        self.pieces = list(pieces)
+
+    @staticmethod
+    def assemble(
+        shape: tuple[int, int],
+        triplets: Iterable[tuple[Array, Indices, Indices]] = (),
+        pieces: Iterable[Piece] = (),
+    ) -> "Stacked":
+        """Sum (values, rows, columns) triplets and pieces. Small and sparse pieces are merged."""
+        entries, kept = list(triplets), []
+        for piece in pieces:
+            small = piece.operator.cost < SMALL_PIECE and not isinstance(piece.operator, MatrixFree)
+            if small or isinstance(piece.operator, Sparse | Diagonal):
+                entries.append(piece.triplets())
+            else:
+                kept.append(piece)
+        if not entries:
+            return Stacked(shape, None, kept)
+        values, rows, columns = (
+            np.concatenate([entry[k] for entry in entries], dtype=kind, casting="unsafe")
+            for k, kind in enumerate((np.float64, np.intp, np.intp))
+        )
+        return Stacked(shape, loops.compress(values, rows, columns, *map(int, shape)), kept)
+
+    @staticmethod
+    def of(operator: Operator) -> "Stacked":
+        """Any operator as a stacked one."""
+        if isinstance(operator, Stacked):
+            return operator
+        piece = Piece(operator, np.arange(operator.shape[0]), np.arange(operator.shape[1]))
+        return Stacked.assemble(operator.shape, pieces=[piece])
+
+    @staticmethod
+    def combine(
+        shape: tuple[int, int], parts: Iterable[tuple["Stacked", Indices, Indices]]
+    ) -> "Stacked":
+        """The sum of matrices, each placed at its rows and columns."""
+        triplets, pieces = [], []
+        for part, rows, columns in parts:
+            triplets.append((part.data, rows[part.entry_rows], columns[part.indices]))
+            pieces += [
+                replace(p, rows=rows[p.rows], columns=columns[p.columns]) for p in part.pieces
+            ]
+        return Stacked.assemble(shape, triplets, pieces)
+
+    @cached_property
+    def entry_rows(self) -> Indices:
+        """The row of each entry of the sparse part."""
+        return np.arange(self.shape[0]).repeat(self.indptr[1:] - self.indptr[:-1])
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.data**2
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.data.size and not self.pieces
+
+    def _product(self, data: Array, x: Array) -> Array:
+        if not data.size:
+            return np.zeros(self.shape[0])
+        return loops.multiply(data, self.indices, self.indptr, np.ascontiguousarray(x))
+
+    def _transposed_product(self, data: Array, y: Array) -> Array:
+        if not data.size:
+            return np.zeros(self.shape[1])
+        y = np.ascontiguousarray(y)
+        return loops.multiply_transposed(data, self.indices, self.indptr, y, self.shape[1])
+
+    def matvec(self, x: Array) -> Array:
+        out = self._product(self.data, x)
+        for p in self.pieces:
+            out[p.row_slice] += p.left * p.operator.matvec(p.right * x[p.column_slice])
+        return out
+
+    def rmatvec(self, y: Array) -> Array:
+        out = self._transposed_product(self.data, y)
+        for p in self.pieces:
+            out[p.column_slice] += p.right * p.operator.rmatvec(p.left * y[p.row_slice])
+        return out
+
+    def squared_matvec(self, x: Array) -> Array:
+        """(A∘A)x, where entries that overlap are squared one by one."""
+        out = self._product(self._squares, x)
+        for p in self.pieces:
+            out[p.row_slice] += p.left**2 * p.operator.squared_matvec(
+                p.right**2 * x[p.column_slice]
+            )
+        return out
+
+    def squared_rmatvec(self, y: Array) -> Array:
+        out = self._transposed_product(self._squares, y)
+        for p in self.pieces:
+            out[p.column_slice] += p.right**2 * p.operator.squared_rmatvec(
+                p.left**2 * y[p.row_slice]
+            )
+        return out
+
+    @cached_property
+    def T(self) -> "Stacked":
+        shape = (self.shape[1], self.shape[0])
+        compressed = loops.compress(self.data, self.indices, self.entry_rows, *shape)
+        return Stacked(shape, compressed, [piece.T for piece in self.pieces])
+
+    @cached_property
+    def cost(self) -> int:
+        return self.data.size + sum(piece.operator.cost for piece in self.pieces)
+
+    def row_counts(self) -> Indices:
+        """Entries in each row. A piece counts as full."""
+        counts = self.indptr[1:] - self.indptr[:-1]
+        for piece in self.pieces:
+            counts[piece.row_slice] += max(piece.columns.size, 2)
+        return counts
+
+    def column_counts(self) -> Indices:
+        """Entries in each column. A piece counts as full."""
+        counts = np.bincount(self.indices, minlength=self.shape[1])
+        for piece in self.pieces:
+            counts[piece.column_slice] += max(piece.rows.size, 2)
+        return counts
+
+    def take(self, rows: Indices | None = None, columns: Indices | None = None) -> "Stacked":
+        """The submatrix of these rows and columns (None for all), each without repeats."""
+        m = self.shape[0] if rows is None else rows.size
+        n = self.shape[1] if columns is None else columns.size
+        if self.is_zero:
+            return Stacked((m, n))
+        column_at = _positions(columns, self.shape[1])
+        chosen = np.arange(m) if rows is None else np.ascontiguousarray(rows)
+        compressed = loops.select(self.data, self.indices, self.indptr, chosen, column_at)
+        if not self.pieces:
+            return Stacked((m, n), compressed)
+        row_at = _positions(rows, self.shape[0])
+        cuts = (_cut(p, row_at[p.rows], column_at[p.columns]) for p in self.pieces)
+        pieces = [piece for piece in cuts if piece is not None]
+        if any(isinstance(piece.operator, Sparse) for piece in pieces):
+            return Stacked.assemble((m, n), [Stacked((m, n), compressed).triplets()], pieces)
+        return Stacked((m, n), compressed, pieces)
+
+    def scaled(self, left: Array | float = 1.0, right: Array | float = 1.0) -> "Stacked":
+        """diag(left) · A · diag(right)."""
+        data = self.data * _pick(left, self.entry_rows) * _pick(right, self.indices)
+        pieces = [
+            replace(p, left=p.left * _pick(left, p.rows), right=p.right * _pick(right, p.columns))
+            for p in self.pieces
+        ]
+        return Stacked(self.shape, (data, self.indices, self.indptr), pieces)
+
+    def triplets(self) -> tuple[Array, Indices, Indices]:
+        """Values, rows and columns of the sparse part."""
+        return self.data, self.entry_rows, self.indices
+
+    def flattened(self) -> "Stacked":
+        """The same map with every piece moved into the sparse part."""
+        if not self.pieces:
+            return self
+        return Stacked.assemble(self.shape, [self.triplets(), *(p.triplets() for p in self.pieces)])
+
+    def diagonal(self) -> Array:
+        """The main diagonal of a square map."""
+        out = np.zeros(self.shape[0])
+        on = self.entry_rows == self.indices
+        out[self.indices[on]] = self.data[on]
+        for piece in self.pieces:
+            shared, i, j = np.intersect1d(piece.rows, piece.columns, True, return_indices=True)
+            entries = piece.operator.toarray()[i, j]
+            out[shared] += _pick(piece.left, i) * entries * _pick(piece.right, j)
+        return out
+
+    def tosparse(self) -> sp.csr_array:
+        flat = self.flattened()
+        matrix = sp.csr_array((flat.data, flat.indices, flat.indptr), shape=self.shape, copy=True)
+        matrix.sort_indices()
+        return matrix
+
+    def _whole_piece(self) -> Piece | None:
+        if len(self.pieces) != 1 or self.data.size:
+            return None
+        piece = self.pieces[0]
+        spans = (piece.row_slice, piece.column_slice)
+        fills = piece.operator.shape == self.shape and all(isinstance(s, slice) for s in spans)
+        return piece if fills else None
+
+    def toarray(self) -> Array:
+        if (whole := self._whole_piece()) is not None:
+            return whole.toarray()
+        out = np.zeros(self.shape)
+        out[self.entry_rows, self.indices] = self.data
+        for piece in self.pieces:
+            rows, columns = piece.row_slice, piece.column_slice
+            if isinstance(rows, slice) or isinstance(columns, slice):
+                out[rows, columns] += piece.toarray()
+            else:
+                out[np.ix_(rows, columns)] += piece.toarray()
+        return out
+
+    def simplified(self) -> Operator:
+        """The plainest kind that holds this map."""
+        if (whole := self._whole_piece()) is not None:
+            if np.all(whole.left == 1.0) and np.all(whole.right == 1.0):
+                return whole.operator
+            return Dense(whole.toarray()) if isinstance(whole.operator, Dense) else self
+        if self.pieces:
+            return self
+        m, n = self.shape
+        if m == n == self.data.size > 0 and (self.entry_rows == self.indices).all():
+            same = (self.data == self.data[0]).all()
+            return Scalar(self.data[0], n) if same else Diagonal(self.data)
+        return Dense(self.toarray()) if 2 * self.data.size > m * n else Sparse(self.tosparse())
+
+    def __repr__(self) -> str:
+        kinds = dict.fromkeys(type(piece.operator).__name__.lower() for piece in self.pieces)
+        names = " + ".join([*kinds, *(["sparse"] if self.data.size else [])]) or "zero"
+        return f"{names} {self.shape[0]}×{self.shape[1]}"

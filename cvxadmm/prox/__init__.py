@@ -1,0 +1,1 @@
+"""Functions and their proximal operators."""
