@@ -41,6 +41,17 @@ class Piece:
     def T(self) -> "Piece":
         return Piece(self.operator.T, self.columns, self.rows, self.right, self.left)
 
+    def equals(self, other: "Piece") -> bool:
+        """Is it the same map in the same place?"""
+        pairs = [(self.rows, other.rows), (self.columns, other.columns)]
+        if type(self.operator) is not type(other.operator):
+            return False
+        for name in ("matrix", "left", "right", "operator"):
+            pairs.append((getattr(self.operator, name, None), getattr(other.operator, name, None)))
+        return all(
+            _same(*pair) for pair in [(self.left, other.left), (self.right, other.right), *pairs]
+        )
+
     def toarray(self) -> Array:
         """The scaled piece, not placed. It may be the user's own array."""
         matrix = self.operator.toarray()
@@ -60,6 +71,12 @@ class Piece:
         left = np.broadcast_to(self.left, self.rows.shape)[entries.row]
         right = np.broadcast_to(self.right, self.columns.shape)[entries.col]
         return left * entries.data * right, self.rows[entries.row], self.columns[entries.col]
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a.__array_interface__ == b.__array_interface__ or np.array_equal(a, b)
+    return a is b or (isinstance(a, float) and isinstance(b, float) and a == b)
 
 
 def _pick(scale: Array | float, index: Any) -> Array | float:
@@ -218,6 +235,16 @@ class Stacked(Operator):
     @cached_property
     def cost(self) -> int:
         return self.data.size + sum(piece.operator.cost for piece in self.pieces)
+
+    def equals(self, other: "Stacked") -> bool:
+        """Is it the same map, held in the same way?"""
+        return (
+            (self.shape, len(self.pieces)) == (other.shape, len(other.pieces))
+            and all(
+                _same(getattr(self, a), getattr(other, a)) for a in ("data", "indices", "indptr")
+            )
+            and all(a.equals(b) for a, b in zip(self.pieces, other.pieces, strict=True))
+        )
 
     def row_counts(self) -> Indices:
         """Entries in each row. A piece counts as full."""

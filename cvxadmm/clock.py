@@ -1,0 +1,23 @@
+"""The time limit. It only ever stops a run, so that the clock never changes an answer."""
+
+import math
+import time
+
+
+class TimeUp(Exception):
+    """Raised out of long work when the time limit has passed."""
+
+
+class Clock:
+    def __init__(self, limit: float | None = None, began: float | None = None) -> None:
+        self.began = time.perf_counter() if began is None else began
+        self.limit = limit or math.inf
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def tick(self) -> None:
+        """Call this a few times a second from any long loop."""
+        if self.seconds > self.limit:
+            raise TimeUp

@@ -1,0 +1,174 @@
+"""Decide whether a point is optimal, from the problem's own data alone.
+
+A point (x, y, u), with u a subgradient of the terms at x, has the residuals r = Ax − b and
+s = ∇quadratic(x) + u + Aᵀy. It is optimal when each entry of r and of s is small beside the terms
+that sum to it, and the gap ⟨x, s⟩ − ⟨y, r⟩ is small beside the objective.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cvxadmm.arrays import Array, dot, largest
+from cvxadmm.model import Point
+from cvxadmm.plan.setup import Setup
+
+ROUNDING = 1e-14
+
+
+def norm(vector: Array) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def floor(unit: Array | float) -> Array:
+    """The size that stands in for terms which vanish: the unit, but at most the user's own 1.
+
+    Only for a huge unit, where 1 would be lost in rounding, does it exceed 1.
+    """
+    return np.minimum(unit, np.maximum(1.0, 1e-6 * unit))
+
+
+def shrinkage(normalised: Array) -> float:
+    """Units come from the data. If the iterate is much smaller, tolerances follow it down."""
+    return min(1.0, max(1e-3, norm(normalised) / math.sqrt(max(normalised.size, 1))))
+
+
+class Certifier:
+    """Measures points of one problem."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.model, self.scaling = setup.model, setup.scaling
+        self.eps_abs, self.eps_rel = setup.options.tolerances
+        auxiliary = np.zeros(self.model.size, bool)
+        for part in self.model.parts:
+            if part.auxiliary:
+                auxiliary[part.index] = True
+        self.slacks = setup.slacks.only(auxiliary[setup.slacks.columns])
+        is_slack = np.zeros(self.model.size, bool)
+        is_slack[self.slacks.columns] = True
+        self.on_slacks = [bool(is_slack[term.entries].any()) for term in self.model.terms]
+        self.slack_curvature = self.model.P.diagonal()[self.slacks.columns]
+        self.slope_unit = self.scaling.entry_worth / self.scaling.entry
+        worths = self.scaling.entry_worth
+        self.objective_unit = float(np.exp(np.log(worths).mean())) if worths.size else 1.0
+
+    def measure(self, point: Point) -> "Report":
+        return Report(self, point)
+
+    def with_subgradient(self, point: Point) -> Point:
+        """Move the entries that have terms by one proximal gradient step, which yields a u."""
+        model, x, u = self.model, point.x.copy(), np.zeros(self.model.size)
+        if model.terms:
+            slope = model.quadratic(x)[1] + model.A.rmatvec(point.y)
+            steps = 0.01 / self.scaling.entry_penalty
+            for term in model.terms:
+                at, step = term.entries, steps[term.entries]
+                target = x[at] - step * slope[at]
+                x[at] = term.function.prox(target, step)
+                u[at] = (target - x[at]) / step
+        return Point(x, point.y, u)
+
+
+class Report:
+    """How good a point is. The costlier tests are made only when asked for."""
+
+    def __init__(self, certifier: Certifier, point: Point) -> None:
+        self.certifier, model = certifier, certifier.model
+        #: The method's own iterate, and the point that is judged and returned.
+        self.raw = point
+        self.point = point if point.u is not None else certifier.with_subgradient(point)
+        x, y, u = self.point.x, self.point.y, self.point.u
+        assert u is not None
+        self.u = u
+        self.residual = model.A.matvec(x) - model.b
+        self.smooth_value, self.gradient = model.quadratic(x)
+        self.stationarity = self.gradient + u + model.A.rmatvec(y)
+        moved = self.point is not point and model.terms
+        self.primal_residual = norm(model.A.matvec(point.x) - model.b if moved else self.residual)
+        self.dual_residual = norm(self.stationarity)
+        self._settle_slacks()
+
+    def _settle_slacks(self) -> None:
+        """Find the objective and violation that the user will see.
+
+        The user's variables alone are returned, so each slack takes the value that its row gives it,
+        as far as its domain allows. `settling` is what that adds to the Lagrangian.
+        """
+        c, x = self.certifier, self.point.x
+        rows, columns, coefficients = c.slacks.rows, c.slacks.columns, c.slacks.coefficients
+        settled = x.copy()
+        settled[columns] -= self.residual[rows] / coefficients
+        self.objective, self.settling = self.smooth_value, 0.0
+        for term, on_slacks in zip(c.model.terms, c.on_slacks, strict=True):
+            function, at = term.function, term.entries
+            value = function.value(x[at])
+            if on_slacks:
+                inside = function.project(settled[at])
+                new = math.inf if inside is None else function.value(inside)
+                settled[at] = inside if math.isfinite(new) else x[at]
+                if inside is not None:
+                    self.settling += new - value
+                    value = new if math.isfinite(new) else value
+            self.objective += value
+        move = (settled - x)[columns]
+        smooth_change = dot(move, self.gradient[columns] + 0.5 * c.slack_curvature * move)
+        self.objective += smooth_change
+        self.settling += smooth_change + dot(self.point.y[rows], coefficients * move)
+        self.violation = self.residual.copy()
+        self.violation[rows] += coefficients * move
+
+    @cached_property
+    def _primal_shrinkage(self) -> float:
+        return shrinkage(self.point.x / self.certifier.scaling.entry)
+
+    @cached_property
+    def row_errors(self) -> Array:
+        """Each row's violation, as a multiple of its tolerance."""
+        c = self.certifier
+        terms = np.maximum(np.sqrt(c.model.A.squared_matvec(self.point.x**2)), np.abs(c.model.b))
+        least = c.eps_abs * floor(c.scaling.row * self._primal_shrinkage)
+        return np.abs(self.violation) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
+
+    @cached_property
+    def entry_errors(self) -> Array:
+        """Each entry's dual residual, as a multiple of its tolerance."""
+        c = self.certifier
+        terms = np.maximum(np.abs(self.gradient), np.abs(self.u))
+        terms = np.maximum(terms, np.sqrt(c.model.A.squared_rmatvec(self.point.y**2)))
+        least = c.eps_abs * c.slope_unit * shrinkage(terms / c.slope_unit)
+        least = np.maximum(least, 100 * ROUNDING * np.abs(c.model.q))
+        return np.abs(self.stationarity) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
+
+    @cached_property
+    def primal_error(self) -> float:
+        return largest(self.row_errors)
+
+    @cached_property
+    def dual_error(self) -> float:
+        return largest(self.entry_errors)
+
+    @cached_property
+    def gap_error(self) -> float:
+        """The duality gap, as a multiple of its tolerance. Its parts may not cancel each other."""
+        c, x, y = self.certifier, self.point.x, self.point.y
+        gap = abs(self.settling)
+        for products in (x * self.stationarity, y * self.violation):
+            gap += max(abs(float(products.sum())), norm(products))
+        size = min(abs(self.objective), abs(self.objective - c.model.constant))
+        least = c.eps_abs * float(floor(0.01 * c.objective_unit * self._primal_shrinkage))
+        noise = ROUNDING * (dot(np.abs(c.model.q), np.abs(x)) + dot(np.abs(c.model.b), np.abs(y)))
+        return gap / max(c.eps_rel * size, least, noise, 1e-300)
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.primal_residual + self.dual_residual)
+
+    @cached_property
+    def error(self) -> float:
+        errors = (self.primal_error, self.dual_error, self.gap_error)
+        return max(errors) if math.isfinite(sum(errors) + self.objective) else math.inf
+
+    @property
+    def optimal(self) -> bool:
+        return self.gap_error <= 1 and self.primal_error <= 1 and self.error <= 1

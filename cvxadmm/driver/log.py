@@ -1,0 +1,74 @@
+"""A run's history, its live log and its progress bar."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.arrays import Array
+from cvxadmm.driver.certify import Report
+from cvxadmm.plan.setup import Setup
+from cvxadmm.plan.summary import Plan
+
+COLUMNS = ("iteration", "objective", "primal_residual", "dual_residual", "rho", "seconds")
+
+
+class Log:
+    def __init__(self, setup: Setup) -> None:
+        self.options, self.clock = setup.options, setup.clock
+        self.rows: list[tuple[float, ...]] = []
+        self.printed_at = (0, 0.0)
+        self.bar: Any = None
+        self.first_error: float | None = None
+
+    def begin(self, plan: Plan) -> None:
+        if self.options.verbose:
+            print(plan)
+            print("iteration    objective  primal res    dual res       rho  seconds", flush=True)
+        if self.options.progress:
+            from tqdm.auto import tqdm
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self.bar = tqdm(total=100, desc=plan.method, bar_format=layout)
+
+    def say(self, text: str) -> None:
+        if self.options.verbose:
+            print(text, flush=True)
+
+    def record(self, iteration: int, rho: float, report: Report) -> None:
+        seconds = self.clock.seconds
+        residuals = (report.primal_residual, report.dual_residual)
+        self.rows.append((iteration, report.objective, *residuals, rho, seconds))
+        last_iteration, last_seconds = self.printed_at
+        if iteration >= 1.5 * last_iteration or seconds > last_seconds + 1:
+            self._print_last()
+        if self.bar is not None and math.isfinite(report.error):
+            self._move_bar(iteration, report.error)
+
+    def _move_bar(self, iteration: int, error: float) -> None:
+        """The bar shows the share gained of the digits that were missing at first."""
+        missing = math.log(max(error, 1.0))
+        self.first_error = max(self.first_error or 0.0, missing, 1e-9)
+        self.bar.set_postfix_str(f"iteration {iteration}", refresh=False)
+        self.bar.update(max(0, int(100 * (1 - missing / self.first_error)) - self.bar.n))
+
+    def _print_last(self) -> None:
+        row = self.rows[-1]
+        self.printed_at = (int(row[0]), row[-1])
+        if self.options.verbose:
+            self.say("{:9d} {:12.5e} {:11.2e} {:11.2e} {:9.2e} {:8.2f}".format(*row))
+
+    def end(self, status: str) -> None:
+        if self.rows and self.printed_at[1] != self.rows[-1][-1]:
+            self._print_last()
+        self.say(f"status: {status}, in {self.clock.seconds:.3f} s")
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def history(self) -> dict[str, Array]:
+        table = np.array(self.rows, dtype=float).reshape(-1, len(COLUMNS))
+        history = dict(zip(COLUMNS, table.T, strict=True))
+        history["iteration"] = history["iteration"].astype(int)
+        return history

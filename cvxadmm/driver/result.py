@@ -1,0 +1,65 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from cvxadmm.arrays import Array, Indices
+from cvxadmm.driver.certify import Report
+from cvxadmm.model import Part, Point
+from cvxadmm.plan.summary import Plan
+
+
+@dataclass(eq=False)
+class Result:
+    """The end of a run, in the terms of the `BlockProblem`."""
+
+    #: "optimal", "user_limit", "infeasible" or "unbounded", as in CVXPY.
+    status: str
+    value: float
+    iterations: int
+    seconds: float
+    plan: Plan = field(repr=False)
+    #: iteration, objective, primal_residual, dual_residual, rho and seconds, at each check.
+    history: dict[str, Array] = field(repr=False)
+    #: The last point, or the certificate: y if infeasible, a direction x if unbounded.
+    point: Point = field(repr=False)
+    _blocks: list[Indices] = field(repr=False)
+    #: Why the run stopped short, and what to try.
+    message: str = ""
+
+    @cached_property
+    def x(self) -> list[Array]:
+        """One array for each block."""
+        return [self.point.x[index] for index in self._blocks]
+
+    @property
+    def y(self) -> Array:
+        """The multiplier of Σ A_i x_i = b."""
+        return self.point.y
+
+
+class Iterate:
+    """One iterate. Its arrays are copies, made when first asked for."""
+
+    def __init__(self, iteration: int, rho: float, report: Report, parts: list[Part]) -> None:
+        self.iteration, self.rho = iteration, rho
+        self.objective = report.objective
+        self.primal_residual = report.primal_residual
+        self.dual_residual = report.dual_residual
+        self._point, self._parts = report.raw, parts
+
+    @cached_property
+    def x(self) -> list[Array]:
+        """One array for each block."""
+        return [self._point.x[part.index] for part in self._parts]
+
+    @cached_property
+    def y(self) -> Array:
+        """The multiplier of Σ A_i x_i = b."""
+        return self._point.y.copy()
+
+    def __repr__(self) -> str:
+        return (
+            f"Iterate({self.iteration}, primal_residual={self.primal_residual:.3g}, "
+            f"dual_residual={self.dual_residual:.3g})"
+        )

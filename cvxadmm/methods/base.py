@@ -1,0 +1,103 @@
+"""What the driver asks of a method."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal, Protocol
+
+from cvxadmm.arrays import Array
+from cvxadmm.model import Point
+from cvxadmm.options import Option
+from cvxadmm.plan.setup import Setup
+from cvxadmm.plan.summary import Plan
+
+
+class Progress(Protocol):
+    """The driver's measure of an iterate."""
+
+    @property
+    def point(self) -> Point: ...
+
+    @property
+    def primal_error(self) -> float:
+        """The worst row's residual, as a multiple of its tolerance."""
+
+    @property
+    def dual_error(self) -> float:
+        """The worst entry's dual residual, as a multiple of its tolerance."""
+
+    @property
+    def error(self) -> float:
+        """The worst of those and the gap. At most 1 means optimal."""
+
+
+class Method(ABC):
+    """One run of an iteration. The class describes the method, and an instance holds the state."""
+
+    name: ClassVar[str]
+    #: One iteration, in a line.
+    summary: ClassVar[str]
+    #: When it converges.
+    guarantee: ClassVar[str]
+    source: ClassVar[str] = ""
+    #: Options beyond the shared ones. Their values arrive in `setup.options.own`.
+    options: ClassVar[dict[str, Option]] = {}
+    #: Can the block updates run on a Dask client?
+    parallel: ClassVar[bool] = False
+
+    plan: Plan
+    #: The penalty now.
+    rho: float
+    #: Iterations between the driver's checks. Textbook runs are checked at every one.
+    stride: int = 5
+    #: The limit on iterations when the user gives none.
+    max_iter: int = 20_000
+    #: Rough count of the operations in one iteration, if known.
+    work: float | None = None
+    #: Either kind needs a `step` that is firmly nonexpansive on `state` in the norm of `metric`.
+    acceleration: Literal["anderson", "halpern"] | None = None
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    @classmethod
+    def begin(cls, setup: Setup) -> "Method":
+        """Start a run. A method with several forms picks one here."""
+        return cls(setup)
+
+    @abstractmethod
+    def step(self) -> None:
+        """Do one iteration."""
+
+    @abstractmethod
+    def point(self) -> Point:
+        """The iterate in the terms of `setup.model`, in arrays that later steps leave alone."""
+
+    def adapt(self, iteration: int, progress: Progress) -> "Method | None":
+        """Tune after a check; never called in textbook runs.
+
+        Return None if the step is the same map as before. Otherwise return the method to go on
+        with, itself or another, and any acceleration starts afresh.
+        """
+        return None
+
+    def restart(self) -> None:  # noqa: B027
+        """Called as Halpern's iteration starts an epoch: a good moment to move the penalty."""
+
+    def halpern_steps(self, anchor: Array, done: int, count: int) -> bool:
+        """Optionally do `count` of Halpern's steps in a compiled loop, and return True."""
+        return False
+
+    @property
+    def state(self) -> Array:
+        """All that the next step depends on, as one vector that later steps leave alone."""
+        raise NotImplementedError(f"{self.name} does not give its state as a vector.")
+
+    @state.setter
+    def state(self, vector: Array) -> None:
+        raise NotImplementedError(f"{self.name} does not take its state as a vector.")
+
+    def metric(self, change: Array) -> Array:
+        """M·change, where ⟨change, M·change⟩ is the squared norm of a change of `state`."""
+        return change
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the run holds. Called however the run ends."""

@@ -1,0 +1,59 @@
+"""Weighted Gram matrices MᵀWM, computed in little memory and reused when the weights change."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxadmm.arrays import Array
+
+# Entries of M that are scaled and multiplied at a time.
+CHUNK = 1 << 21
+
+
+def weighted_gram(matrix: Array, weights: Array, tick: Callable[[], None] = lambda: None) -> Array:
+    """Mᵀ diag(weights) M for weights ≥ 0."""
+    m, n = matrix.shape
+    if m and m * n * n < 2e10 and weights.max() <= weights.min() * (1 + 1e-13):
+        gram = matrix.T @ matrix
+        gram *= weights[0]
+        return gram
+    used = np.flatnonzero(weights)
+    gram = None
+    step = max(CHUNK // max(n, 1), 256)
+    for start in range(0, max(used.size, 1), step):
+        rows = slice(start, start + step) if used.size == m else used[start : start + step]
+        part = matrix[rows] * np.sqrt(weights[rows, None])
+        if gram is None:
+            gram = part.T @ part
+        else:
+            gram += part.T @ part
+        tick()
+    assert gram is not None
+    return gram
+
+
+class Gram:
+    """MᵀWM as W changes. Rows whose weights change by one common factor are not visited again."""
+
+    def __init__(self, matrix: Array, tick: Callable[[], None] = lambda: None) -> None:
+        self.matrix, self.tick = matrix, tick
+        self.weights: Array | None = None
+
+    def __call__(self, weights: Array) -> Array:
+        """A new array holding Mᵀ diag(weights) M, for weights > 0."""
+        if self.weights is not None and weights.size:
+            ratios = weights / self.weights
+            common = np.partition(ratios, ratios.size // 2)[ratios.size // 2]
+            excess = np.where(
+                np.abs(ratios / common - 1) > 1e-12, weights - common * self.weights, 0
+            )
+            # Taking away most of a row's weight would lose digits.
+            if np.count_nonzero(excess) < 0.3 * weights.size and ratios.min() > 1e-4 * common:
+                gram = common * self.base
+                for sign in (1.0, -1.0):
+                    if (share := np.maximum(sign * excess, 0.0)).any():
+                        gram += sign * weighted_gram(self.matrix, share, self.tick)
+                return gram
+        self.base = weighted_gram(self.matrix, weights, self.tick)
+        self.weights = weights.copy()
+        return self.base.copy()

@@ -1,0 +1,1 @@
+"""Scaling, grouping, the cost model, and how each block is updated."""
