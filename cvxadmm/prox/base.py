@@ -1,12 +1,19 @@
 """What the solver asks of a function."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxadmm.arrays import Array, Indices, as_slice
+
+# Calling a function forgives a point this far outside the domain, relative to its group's size.
+DOMAIN_TOLERANCE = 1e-7
 
 
 class Function(ABC):
@@ -22,6 +29,8 @@ class Function(ABC):
     is_set: bool = False
     #: Is the epigraph a polyhedron?
     polyhedral: bool = False
+
+    __array_ufunc__ = None  # so that a NumPy number times a function reaches __rmul__
 
     @abstractmethod
     def prox(self, v: Array, step: Array | float) -> Array:
@@ -66,6 +75,52 @@ class Function(ABC):
         """Rough count of the operations in one prox."""
         return 10.0 * size
 
+    def check_size(self, size: int) -> None:  # noqa: B027
+        """Raise a ValueError unless f can take a vector of `size` entries."""
+
+    def scaled(self, factor: float) -> "Function":
+        """factor · f, for factor ≥ 0. A zero factor keeps the domain."""
+        from cvxadmm.prox.custom import Weighted
+
+        return self if self.is_set else Weighted(self, factor)
+
+    def stack_key(self, size: int) -> Hashable | None:
+        """Functions with equal keys can be joined by `stack`. None joins with nothing."""
+        return None
+
+    def stack(self, functions: Sequence[Any], sizes: Sequence[int]) -> tuple["Function", Indices]:
+        """g and order, with g(x[order]) = Σ f_i(x_i) for x the x_i one after another."""
+        raise NotImplementedError(f"{self!r} cannot be stacked.")
+
+    def __call__(self, x: ArrayLike) -> float:
+        """f(x), or inf if x is clearly outside the domain."""
+        point = np.asarray(x, dtype=float).ravel(order="F")
+        self.check_size(point.size)
+        nearest = None if self.finite else self.project(point)
+        if nearest is None:
+            return self.value(point)
+        labels, scale = self.groups(point.size), np.ones(point.size)
+        np.maximum.at(scale, labels, np.abs(point))
+        outside = np.abs(point - nearest) > DOMAIN_TOLERANCE * scale[labels]
+        return np.inf if outside.any() else self.value(nearest)
+
+    def __add__(self, other: Any) -> "Function":
+        from cvxadmm.prox.sums import add
+
+        return add(self, other)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> "Function":
+        if not isinstance(factor, Real):
+            return NotImplemented
+        return self.scaled(float(nonnegative(factor, "A function's factor")[0]))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Function":
+        return self * (1 / divisor)
+
     def __repr__(self) -> str:
         return type(self).__name__
 
@@ -80,3 +135,57 @@ class Term:
     @cached_property
     def entries(self) -> Indices | slice:
         return as_slice(self.index)
+
+
+def numbers(values: ArrayLike, name: str, infinite: bool = False) -> Array:
+    """A parameter as a new flat array, in Fortran order. NaN is refused."""
+    if isinstance(values, int | float) and -np.inf < values < np.inf:
+        return np.array([values], dtype=float)
+    if np.iscomplexobj(values):
+        raise ValueError(f"{name} must be real.")
+    flat = np.asarray(values, dtype=float).flatten(order="F")
+    if not np.isfinite(flat).all():
+        if np.isnan(flat).any():
+            raise ValueError(f"{name} contains NaN.")
+        if not infinite:
+            raise ValueError(f"{name} must be finite.")
+    return flat
+
+
+def nonnegative(values: ArrayLike, name: str, infinite: bool = False) -> Array:
+    """The same, for a parameter that convexity needs to be at least zero."""
+    flat = numbers(values, name, infinite)
+    if flat.size and (least := flat[0] if flat.size == 1 else flat.min()) < 0:
+        raise ValueError(f"{name} must not be negative, but got {least:g}.")
+    return flat
+
+
+def check_count(function: Function, given: int, needed: int) -> None:
+    """A parameter holds one value for all, or one for each."""
+    if given not in (1, needed):
+        raise ValueError(f"{function!r} has parameters for {given} entries, not {needed}.")
+
+
+def pick(values: Array, index: Indices) -> Array:
+    """Some entries of a parameter that may hold one value for all."""
+    return values if len(values) == 1 else values[index]
+
+
+def joined(parameters: Sequence[Array], counts: Sequence[int]) -> Array:
+    """Parameters one after another, each spread over its count."""
+    pairs = zip(parameters, counts, strict=True)
+    return np.concatenate([p if len(p) == count else p.repeat(count, axis=0) for p, count in pairs])
+
+
+def times(weight: Array, symbol: str) -> str:
+    """A symbol with its weight in front, for printing."""
+    if not weight.size or (weight != weight[0]).any():
+        return f"weighted {symbol}"
+    if weight[0] == 1:
+        return symbol
+    return f"−{weight[0]:g}·{symbol[1:]}" if symbol[0] == "−" else f"{weight[0]:g}·{symbol}"
+
+
+def is_built_in(function: Function) -> bool:
+    """A user's subclass may hold more than its parent knows of, so it is never rebuilt."""
+    return type(function).__module__.startswith("cvxadmm.")

@@ -1,10 +1,12 @@
 """The elementwise piecewise linear-quadratic functions, as one family with one compiled prox."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxadmm.arrays import Array, Indices, compiled
-from cvxadmm.prox.base import Function
+from cvxadmm.prox.base import Function, check_count, joined, times
 
 # The columns of a table, which has one row for each entry.
 LOWER, UPPER, LEFT, RIGHT, LEFT_SLOPE, RIGHT_SLOPE, LEFT_SOFTNESS, RIGHT_SOFTNESS = range(8)
@@ -50,6 +52,31 @@ def _value(table: Array, x: Array) -> float:
     return total
 
 
+def _fault(table: Array) -> str | None:
+    """What keeps the table from describing a convex function, if anything."""
+    # One row is checked in plain floats, since a model built in a loop makes thousands.
+    one = len(table) == 1
+    lower, upper, left, right, *ramps = table[0].tolist() if one else table.T
+    slopes, softnesses = ramps[:2], ramps[2:]
+    needs = [
+        ((lower <= upper) & (lower < np.inf) & (upper > -np.inf), "lower must not exceed upper"),
+        ((-np.inf < left) & (left <= right) & (right < np.inf), "need finite left ≤ right"),
+    ]
+    for slope, softness in zip(slopes, softnesses, strict=True):
+        signs = (slope >= 0) & (softness >= 0) & (softness < np.inf)
+        needs.append((signs, "slopes and softnesses must not be negative"))
+        needs.append(((slope < np.inf) | (softness > 0), "an infinite slope needs softness"))
+    for holds, fault in needs:
+        if not (holds if one else holds.all()):
+            return "a parameter is NaN" if np.isnan(table).any() else fault
+    return None
+
+
+def _bend(table: Array, side: int) -> Array:
+    """How far from its kink a ramp turns straight. Side 0 is the left."""
+    return table[:, LEFT_SLOPE + side] * table[:, LEFT_SOFTNESS + side]
+
+
 class Piecewise(Function):
     """Σ φ(x − right; right_slope, right_softness) + φ(left − x; left_slope, left_softness),
     for lower ≤ x ≤ upper and left ≤ right.
@@ -71,9 +98,14 @@ class Piecewise(Function):
     ) -> None:
         given = (lower, upper, left, right, left_slope, right_slope, left_softness, right_softness)
         columns = [np.asarray(column, dtype=float).ravel(order="F") for column in given]
-        self.table = np.empty((np.broadcast(*columns).size, 8))
+        sizes = {column.size for column in columns} - {1}
+        if len(sizes) > 1:
+            raise ValueError(f"The parameters have different sizes: {sorted(sizes)}.")
+        self.table = np.empty((max(sizes, default=1), 8))
         for k, column in enumerate(columns):
             self.table[:, k] = column
+        if fault := _fault(self.table):
+            raise ValueError(f"{type(self).__name__}: {fault}.")
 
     @staticmethod
     def from_table(table: Array) -> "Piecewise":
@@ -136,3 +168,109 @@ class Piecewise(Function):
 
     def cost(self, size: int) -> float:
         return 3.0 * size
+
+    def check_size(self, size: int) -> None:
+        check_count(self, len(self.table), size)
+
+    def scaled(self, factor: float) -> "Piecewise":
+        table = self.table.copy()
+        if factor:
+            table[:, LEFT_SLOPE:LEFT_SOFTNESS] *= factor
+            table[:, LEFT_SOFTNESS:] /= factor
+        else:
+            table[:, LEFT:] = 0.0
+        return Piecewise.from_table(table)
+
+    def composed(self, scale: Array, shift: Array) -> "Piecewise":
+        """x ↦ f(scale∘x + shift), for nonzero scale."""
+        table = self.rows(np.broadcast(self.table[:, 0], scale, shift).size).copy()
+        scale = scale[:, None]
+        table[:, :LEFT_SLOPE] = (table[:, :LEFT_SLOPE] - shift[:, None]) / scale + 0.0
+        table[:, LEFT_SLOPE:LEFT_SOFTNESS] *= np.abs(scale)
+        table[:, LEFT_SOFTNESS:] /= scale**2
+        if (scale < 0).any():
+            table = np.where(scale < 0, table[:, [1, 0, 3, 2, 5, 4, 7, 6]], table)
+        return Piecewise.from_table(table)
+
+    def stack_key(self, size: int) -> Hashable:
+        return Piecewise
+
+    def stack(
+        self, functions: Sequence["Piecewise"], sizes: Sequence[int]
+    ) -> tuple[Function, Indices]:
+        table = joined([function.table for function in functions], sizes)
+        shared = (table == table[:1]).all()
+        return Piecewise.from_table(table[:1].copy() if shared else table), np.arange(len(table))
+
+    def normal(self, x: Array, u: Array) -> Array:
+        """The box's share of a subgradient u at x: positive at upper bounds, negative at lower."""
+        table, least, most = self.table, [], []
+        for side, t in enumerate((table[:, LEFT] - x, x - table[:, RIGHT])):
+            slope, softness = table[:, LEFT_SLOPE + side], table[:, LEFT_SOFTNESS + side]
+            soft = softness > 0
+            curved = np.clip(t / np.where(soft, softness, 1.0), 0.0, slope)
+            least.append(np.where(soft, curved, np.where(t > 0, slope, 0.0)))
+            most.append(np.where(soft, curved, np.where(t >= 0, slope, 0.0)))
+        return u - np.clip(u, least[1] - most[0], most[1] - least[0])
+
+    def plus(self, other: "Piecewise") -> "Piecewise | None":
+        """The sum, or None if some entry needs more than two ramps or has an empty box."""
+        a, b = np.broadcast_arrays(self.table, other.table)
+        table = np.empty(a.shape)
+        table[:, LOWER] = np.maximum(a[:, LOWER], b[:, LOWER])
+        table[:, UPPER] = np.minimum(a[:, UPPER], b[:, UPPER])
+        for side in (0, 1):
+            kink, slope, softness = LEFT + side, LEFT_SLOPE + side, LEFT_SOFTNESS + side
+            ours = a[:, slope] > 0
+            table[:, kink::2] = np.where(ours[:, None], a[:, kink::2], b[:, kink::2])
+            both = ours & (b[:, slope] > 0)
+            if both.any():
+                # Two ramps make one if they start together and turn straight together.
+                first, second = a[both], b[both]
+                alike = np.isclose(_bend(first, side), _bend(second, side), rtol=1e-15, atol=0)
+                if not (alike & (first[:, kink] == second[:, kink])).all():
+                    return None
+                total = first[:, softness] + second[:, softness]
+                share = second[:, softness] / np.where(total > 0, total, 1.0)
+                table[both, slope] += second[:, slope]
+                table[both, softness] *= share
+        no_left, no_right = table[:, LEFT_SLOPE] == 0, table[:, RIGHT_SLOPE] == 0
+        table[no_left & no_right, LEFT:] = 0.0
+        table[no_left, LEFT] = table[no_left, RIGHT]
+        table[no_right, RIGHT] = table[no_right, LEFT]
+        if (table[:, LOWER] > table[:, UPPER]).any() or (table[:, LEFT] > table[:, RIGHT]).any():
+            return None
+        return Piecewise.from_table(table)
+
+    def __repr__(self) -> str:
+        table = self.table
+        names = _ramp_names(table[table[:, LEFT_SLOPE:LEFT_SOFTNESS].any(axis=1)])
+        if not self.finite:
+            signs = {(0.0, np.inf): "x ≥ 0", (-np.inf, 0.0): "x ≤ 0"}
+            same = (table[:, :LEFT] == table[0, :LEFT]).all()
+            names.append(signs.get((table[0, LOWER], table[0, UPPER]), "box") if same else "box")
+        return " + ".join(names) or "0"
+
+
+def _ramp_names(table: Array) -> list[str]:
+    """The usual names of the shapes in a table whose every row has a ramp."""
+    left, right = table[:, LEFT_SLOPE], table[:, RIGHT_SLOPE]
+    soft, one_sided = table[:, LEFT_SOFTNESS:].any(axis=1), (left == 0) | (right == 0)
+    squared = np.isinf(left) | np.isinf(right)
+    shapes = {
+        "squared hinge": squared & one_sided,
+        "squared distance": squared,
+        "Huber": soft,
+        "hinge": one_sided,
+        "dead zone": table[:, LEFT] < table[:, RIGHT],
+        "quantile": left != right,
+        "‖x − c‖₁": table[:, LEFT] != 0,
+        "‖x‖₁": np.ones(len(table), bool),
+    }
+    first_fit, names = np.argmax(list(shapes.values()), axis=0), list(shapes)
+    found = [names[k] for k in np.unique(first_fit)]
+    if "‖x − c‖₁" in found and "‖x‖₁" in found:
+        found.remove("‖x‖₁")
+    if found in (["hinge"], ["dead zone"], ["‖x − c‖₁"], ["‖x‖₁"]):
+        return [times(np.maximum(left, right), found[0])]
+    return found
