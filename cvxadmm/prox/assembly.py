@@ -24,6 +24,14 @@ from cvxadmm.prox.wrappers import Separable, stack_terms
 LARGEST_HESSIAN = 4_000_000
 
 
+def _mostly_zero(matrix: Array) -> bool:
+    """Is at most one entry in twenty nonzero? A sample of rows settles it for most matrices."""
+    sample = matrix[:: max(len(matrix) // 8, 1)]
+    if 10 * np.count_nonzero(sample) > sample.size:
+        return False
+    return bool(20 * np.count_nonzero(matrix) <= matrix.size)
+
+
 class MatrixBuilder:
     """Operators placed in one matrix. Large dense ones are not copied."""
 
@@ -32,6 +40,10 @@ class MatrixBuilder:
         self.pieces: list[Piece] = []
 
     def add(self, operator: Operator, rows: Indices, columns: Indices, factor: float = 1.0) -> None:
+        if isinstance(operator, Dense) and _mostly_zero(operator.matrix):
+            i, j = np.nonzero(operator.matrix)  # such as np.eye(n), whose structure is worth seeing
+            self.triplets.append((factor * operator.matrix[i, j], rows[i], columns[j]))
+            return
         if not isinstance(operator, Stacked):
             self.pieces.append(Piece(operator, rows, columns, factor))
             return

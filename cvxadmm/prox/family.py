@@ -53,7 +53,9 @@ class Family(Function):
 
     def as_rows(self, v: np.ndarray) -> np.ndarray:
         if self.strided:
-            return np.ascontiguousarray(v.reshape(self.width or 1, -1).T)
+            columns = v.reshape(self.width or 1, -1)
+            # NumPy is slow to transpose into very short rows.
+            return np.stack(list(columns), axis=1) if len(columns) <= 4 else columns.T.copy()
         return np.ascontiguousarray(v).reshape(-1, self.width or v.size or 1)
 
     def as_vector(self, rows: np.ndarray) -> np.ndarray:

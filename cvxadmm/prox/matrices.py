@@ -60,6 +60,10 @@ class MatrixFunction(Family):
         return f"{super().__repr__()} ({self.shape[0]}×{self.shape[1]})"
 
 
+def _singular_values(matrices: Array) -> Array:
+    return np.asarray(np.linalg.svd(matrices, compute_uv=False), dtype=float)
+
+
 def _map_singular_values(matrices: Array, change: Callable[[Array], Array]) -> Array:
     left, values, right = np.linalg.svd(matrices, full_matrices=False)
     values = change(values)
@@ -86,7 +90,7 @@ class NuclearNorm(Sublinear, MatrixFunction):
         return (matrices @ vectors) @ shrunk.mT if tall else shrunk @ (vectors.mT @ matrices)
 
     def value_matrices(self, matrices: Array) -> Array:
-        return np.linalg.svd(matrices, compute_uv=False).sum(axis=1)
+        return _singular_values(matrices).sum(axis=1)
 
 
 class SpectralNorm(Sublinear, MatrixFunction):
@@ -98,7 +102,7 @@ class SpectralNorm(Sublinear, MatrixFunction):
         return _map_singular_values(matrices, lambda s: np.maximum(cut_top(s, t.ravel()), 0.0))
 
     def value_matrices(self, matrices: Array) -> Array:
-        return np.linalg.svd(matrices, compute_uv=False)[:, 0]
+        return _singular_values(matrices)[:, 0]
 
 
 def _symmetric_part(matrices: Array) -> Array:
@@ -107,6 +111,10 @@ def _symmetric_part(matrices: Array) -> Array:
 
 def _skew_part(matrices: Array) -> Array:
     return 0.5 * (matrices - matrices.mT)
+
+
+def _eigenvalues(matrices: Array) -> Array:
+    return np.asarray(np.linalg.eigvalsh(_symmetric_part(matrices)), dtype=float)
 
 
 def _map_eigenvalues(matrices: Array, change: Callable[[Array], Array]) -> Array:
@@ -198,7 +206,7 @@ class NegLogDet(OnSemidefinite):
         try:
             factors = np.linalg.cholesky(_symmetric_part(matrices))
         except np.linalg.LinAlgError:
-            values = _positive(np.linalg.eigvalsh(_symmetric_part(matrices)))
+            values = _positive(_eigenvalues(matrices))
             with np.errstate(divide="ignore"):
                 return -np.log(values).sum(axis=1)
         return -2 * np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
@@ -217,7 +225,7 @@ class LambdaMax(EigenvalueFunction):
         return cut_top(values, t.ravel())
 
     def value_matrices(self, matrices: Array) -> Array:
-        return np.linalg.eigvalsh(_symmetric_part(matrices))[:, -1]
+        return _eigenvalues(matrices)[:, -1]
 
     def project(self, v: Array) -> Array:
         return _symmetric_part(self.matrices(v)).ravel() if self.symmetric else v

@@ -18,7 +18,7 @@ def _denoise(rows: Array, t: Array) -> Array:
     out = np.empty((k, n))
     knots, turns, ceilings = np.empty(2 * n + 1), np.empty(2 * n + 1), np.empty(n)
     for i in range(k):
-        v, x, step = rows[i], out[i], t[i]
+        v, x, step = rows[i], out[i], float(t[i])
         mean, drift, widest = 0.0, 0.0, 0.0
         for j in range(n):
             mean += v[j]
