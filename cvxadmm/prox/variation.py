@@ -18,7 +18,7 @@ def _denoise(rows: Array, t: Array) -> Array:
     out = np.empty((k, n))
     knots, turns, ceilings = np.empty(2 * n + 1), np.empty(2 * n + 1), np.empty(n)
     for i in range(k):
-        v, x, step = rows[i], out[i], float(t[i])
+        v, x, step = rows[i], out[i], t[i]
         mean, drift, widest = 0.0, 0.0, 0.0
         for j in range(n):
             mean += v[j]
@@ -38,7 +38,7 @@ def _denoise(rows: Array, t: Array) -> Array:
             at, slope = knots[first], 1.0
             excess = at - v[j] - (step if j == n - 1 else 0.0)
             while first <= last and excess < 0.0:
-                slope += turns[first]
+                slope += float(turns[first])
                 first += 1
                 if first <= last:
                     excess += slope * (knots[first] - at)
