@@ -9,15 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask, compiled
+from cvxadmm.arrays import Array, Indices, Mask
 from cvxadmm.model import Model
 from cvxadmm.operators import Stacked
+from cvxadmm.operators.loops import components
 from cvxadmm.plan.slacks import Slacks
 from cvxadmm.prox.piecewise import Piecewise
 
 # Entries that span more than this are first brought together by their geometric means, which one
 # huge row or column cannot mislead.
 WIDE_SPREAD = 1e4
+ROUNDED_ZERO = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,31 +43,6 @@ class Scaling:
         return self.row_worth / self.row**2
 
 
-@compiled
-def _components(size: int, first: Indices, second: Indices) -> Indices:
-    """Labels of the connected components of a graph, from 0, by union-find."""
-    parent = np.empty(size, np.intp)
-    for i in range(size):
-        parent[i] = i
-    for k in range(first.size):
-        a, b = first[k], second[k]
-        while parent[a] != a:
-            parent[a] = parent[parent[a]]
-            a = parent[a]
-        while parent[b] != b:
-            parent[b] = parent[parent[b]]
-            b = parent[b]
-        parent[max(a, b)] = min(a, b)
-    count = 0
-    for i in range(size):
-        if parent[i] == i:
-            parent[i] = count
-            count += 1
-        else:
-            parent[i] = parent[parent[i]]
-    return parent
-
-
 def _independent_parts(model: Model, groups: list[tuple[Indices, Indices]]) -> Indices:
     """A label for each entry, then each row, shared by all that affect one another."""
     n, m = model.size, model.b.size
@@ -80,7 +57,7 @@ def _independent_parts(model: Model, groups: list[tuple[Indices, Indices]]) -> I
         member[labels] = index
         links.append((index, member[labels]))
     first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))
-    return _components(n + m + model.d.size, first, second)[: n + m]
+    return components(n + m + model.d.size, first, second)[: n + m]
 
 
 def _typical(sizes: Array, labels: Indices, count: int) -> Array:
@@ -203,6 +180,11 @@ def equilibrate(model: Model, slacks: Slacks) -> Scaling:
         # A quadratic pulls x to its minimiser, unless a bound stops it first.
         drawn = np.minimum(_or_else(pull / curvature, 0.0), _or_else(place, np.inf))
         pushes = np.concatenate([np.maximum(forced, drawn), forced_rows])
+        if ((pushes > 0) & (pushes < ROUNDED_ZERO)).any():
+            # A zero that was computed can come out as 1e-16. Only the other sizes can tell.
+            others = _typical(np.where(sizes < ROUNDED_ZERO, 0.0, sizes) / units, labels, count)
+            noise = ROUNDED_ZERO * np.minimum(1.0, others[labels] * units)
+            pushes[pushes < noise], sizes[sizes < noise] = 0.0, 0.0
         reach = _typical(pushes / units, labels, count)
         if np.isnan(reach).any():
             reach = _or_else(reach, _typical(sizes / units, labels, count))
