@@ -1,5 +1,6 @@
 """A method per file: its step and its convergence condition."""
 
 from cvxadmm.methods.base import Method
+from cvxadmm.methods.sgs import SymmetricGaussSeidel
 
-METHODS: dict[str, type[Method]] = {}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (SymmetricGaussSeidel,)}

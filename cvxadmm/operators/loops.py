@@ -89,3 +89,28 @@ def select(
                 values[count], columns[count] = data[k], column_at[indices[k]]
                 count += 1
     return values, columns, starts
+
+
+@compiled
+def components(size: int, first: Indices, second: Indices) -> Indices:
+    """Labels of the connected components of a graph, from 0, by union-find."""
+    parent = np.empty(size, np.intp)
+    for i in range(size):
+        parent[i] = i
+    for k in range(first.size):
+        a, b = first[k], second[k]
+        while parent[a] != a:
+            parent[a] = parent[parent[a]]
+            a = parent[a]
+        while parent[b] != b:
+            parent[b] = parent[parent[b]]
+            b = parent[b]
+        parent[max(a, b)] = min(a, b)
+    count = 0
+    for i in range(size):
+        if parent[i] == i:
+            parent[i] = count
+            count += 1
+        else:
+            parent[i] = parent[parent[i]]
+    return parent

@@ -314,7 +314,14 @@ class Stacked(Operator):
         matrix.sort_indices()
         return matrix
 
-    def _whole_piece(self) -> Piece | None:
+    def joined(self) -> "Stacked":
+        """The same map, with many dense pieces that mostly fill it copied into one."""
+        several = len(self.pieces) > 2 and all(isinstance(p.operator, Dense) for p in self.pieces)
+        full = 2 * self.cost > self.shape[0] * self.shape[1]
+        return Stacked.of(Dense(self.toarray())) if several and full else self
+
+    def whole_piece(self) -> Piece | None:
+        """The piece that is the whole map, in order, if there is one."""
         if len(self.pieces) != 1 or self.data.size:
             return None
         piece = self.pieces[0]
@@ -323,7 +330,7 @@ class Stacked(Operator):
         return piece if fills else None
 
     def toarray(self) -> Array:
-        if (whole := self._whole_piece()) is not None:
+        if (whole := self.whole_piece()) is not None:
             return whole.toarray()
         out = np.zeros(self.shape)
         out[self.entry_rows, self.indices] = self.data
@@ -337,7 +344,7 @@ class Stacked(Operator):
 
     def simplified(self) -> Operator:
         """The plainest kind that holds this map."""
-        if (whole := self._whole_piece()) is not None:
+        if (whole := self.whole_piece()) is not None:
             if np.all(whole.left == 1.0) and np.all(whole.right == 1.0):
                 return whole.operator
             return Dense(whole.toarray()) if isinstance(whole.operator, Dense) else self

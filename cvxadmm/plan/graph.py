@@ -16,7 +16,9 @@ from cvxadmm.arrays import Array, Indices, Mask, as_slice
 from cvxadmm.model import Model, Point
 from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.operators.gram import weighted_gram
+from cvxadmm.operators.systems.base import Candidate
 from cvxadmm.plan.copies import Copies
+from cvxadmm.plan.costs import choose_system
 from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import FREE, Piecewise
@@ -61,7 +63,7 @@ class Graph:
 
     def __init__(self, setup: Setup) -> None:
         model, slacks, scaling = setup.model, setup.slacks, setup.scaling
-        self.model, self.slacks = model, slacks
+        self.model, self.slacks, self.tick = model, slacks, setup.clock.tick
         P, q, residuals = _fold_tall_residuals(model, setup.memory)
         self.copies = copies = Copies(model, slacks)
         self.columns = _complement(np.concatenate([slacks.columns, copies.columns]), model.size)
@@ -120,9 +122,20 @@ class Graph:
         return out
 
     @cached_property
+    def system_candidate(self) -> Candidate:
+        """The cheapest way to minimise the quadratic over the graph."""
+        return choose_system(self.P, self.K, self.tick)
+
+    @cached_property
     def is_piecewise(self) -> bool:
         """Is the whole problem piecewise linear-quadratic, with elementwise terms?"""
         return all(isinstance(term.function, Piecewise) for term in self.terms)
+
+    @cached_property
+    def is_polyhedral(self) -> bool:
+        """Is it a linear program, in effect?"""
+        flat = self.P.is_zero and not self.curvature.any()
+        return flat and all(term.function.polyhedral for term in self.terms)
 
     @cached_property
     def table(self) -> Array:

@@ -136,6 +136,13 @@ class Term:
     def entries(self) -> Indices | slice:
         return as_slice(self.index)
 
+    def has_one_value_per_group(self, vector: Array) -> bool:
+        """Is vector[index] constant in each group, as a prox's steps must be?"""
+        values, groups = vector[self.entries], self.function.groups(self.index.size)
+        shared = np.empty(groups.max(initial=0) + 1)
+        shared[groups] = values
+        return bool(np.array_equal(shared[groups], values))
+
 
 def numbers(values: ArrayLike, name: str, infinite: bool = False) -> Array:
     """A parameter as a new flat array, in Fortran order. NaN is refused."""

@@ -1,0 +1,130 @@
+"""The sweep-in-place route of sgs-admm: scalar blocks, each with its nonsmooth term inside.
+
+    x_j = argmin of the augmented Lagrangian, for j = 1, …, n, …, 1
+    z = prox of the rows' terms at Kx + c + u/ρ            u ← u + τρ(Kx + c − z)
+
+Nothing is factorised. The theorem covers it only if the variables have no terms or the rows none.
+"""
+
+import os
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxadmm.methods.base import Method, Progress
+from cvxadmm.methods.merged import GOLDEN_RATIO
+from cvxadmm.model import Point
+from cvxadmm.plan.graph import Graph
+from cvxadmm.plan.penalties import LOOSE, MOST_CHANGES, E
+from cvxadmm.plan.scalar_sweep import ScalarSweep
+from cvxadmm.plan.setup import Setup
+from cvxadmm.plan.summary import Plan
+from cvxadmm.prox.base import Term
+from cvxadmm.prox.piecewise import LEFT, LOWER, RIGHT, UPPER, Piecewise
+
+Handover = Callable[[Method, int, Progress], Method | None]
+
+
+def can_sweep_in_place(graph: Graph) -> bool:
+    """Only an elementwise term fits inside a scalar update."""
+    return all(isinstance(t.function, Piecewise) or t.index.min() >= graph.n for t in graph.terms)
+
+
+class SweepInPlace(Method):
+    stride = 10
+    max_iter = 100_000
+
+    def __init__(self, setup: Setup, graph: Graph, handover: Handover) -> None:
+        super().__init__(setup)
+        self.graph, self.handover, n = graph, handover, graph.n
+        self.sweep = ScalarSweep(graph.P, graph.K, 1e-6 * graph.unit_penalty[:n])
+        self.work = self.sweep.cost
+        self.table = graph.table[:n]
+        if (self.table == self.table[:1]).all():
+            self.table = self.table[:1]
+        self.row_terms = [Term(Piecewise.from_table(graph.table[n:]), np.arange(graph.m))]
+        self.row_terms += [
+            Term(t.function, t.index - n)
+            for t in graph.terms
+            if not isinstance(t.function, Piecewise)
+        ]
+        self.split = (graph.has_term | graph.is_equality)[n:]
+        self.tau = setup.options.step or E("TAU", 1.0)
+        v, u = graph.enter(setup.start) if setup.start else np.zeros((2, n + graph.m))
+        self.x, self.slope = v[:n].copy(), np.zeros(n)
+        self.z, self.y = v[n:], u[n:]
+        self.image = graph.K.matvec(self.x)
+        self.rho = setup.options.rho or E("SRHO", 1.0)
+        self.boost = np.ones(graph.m)
+        self._use_penalty()
+        self.moving = self.sweep.everything
+        self.count = self.changes = 0
+        self.marked = self.x.copy(), self.y
+        self.plan = self._describe()
+
+    def _describe(self) -> Plan:
+        graph = self.graph
+        blocks = [(f"{graph.n} scalar blocks", "closed form, forward then back")]
+        if graph.has_term[graph.n :].any():
+            blocks.append(("terms on rows", "prox"))
+        if not self.split.any():
+            proved, why = True, "with no constraint this is cyclic coordinate descent"
+        elif not graph.has_term[: graph.n].any():
+            proved, why = self.tau < GOLDEN_RATIO, "a sweep of quadratic blocks, for step < 1.618"
+        else:
+            proved, why = False, "nonsmooth blocks in the sweep; it hands over if it stalls"
+        notes = ["equilibrated; adaptive penalty for each row"]
+        return Plan("sgs-admm", "sweep in place", blocks, proved, why, notes)
+
+    def _use_penalty(self) -> None:
+        graph, n = self.graph, self.graph.n
+        self.penalty = self.rho * graph.unit_penalty[n:] * np.where(self.split, self.boost, LOOSE)
+        self.weights = graph.curvature[n:] + self.penalty
+        self.steps = 1 / np.where(self.penalty > 0, self.penalty, np.inf)
+        self.sweep.weigh(graph.curvature[:n], self.weights)
+
+    def _choose_blocks(self) -> np.ndarray:
+        """All of them twice a stride; in between, skip those that rest on a bound or a kink."""
+        self.count += 1
+        phase = self.count % int(E("FULL", 5))
+        if phase == 0 or self.count <= 2:
+            return self.sweep.everything
+        if phase == 1 or self.count == 3:
+            resting = np.zeros(self.x.size, bool)
+            for corner in (LOWER, UPPER, LEFT, RIGHT):
+                resting |= self.x == self.table[:, corner]
+            self.moving = np.flatnonzero(~(resting & (self.slope != 0)))
+        return self.moving
+
+    def step(self) -> None:
+        graph, n = self.graph, self.graph.n
+        target = (self.penalty * self.z - self.y - graph.linear[n:]) / self.weights - graph.c
+        blocks = self._choose_blocks()
+        self.image = self.sweep.run(
+            blocks, self.table, graph.linear[:n], target, self.x, self.slope, self.image
+        )
+        s = self.image + graph.c
+        w = s + self.steps * self.y
+        self.z = w.copy()
+        for term in self.row_terms:
+            self.z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
+        self.row_slope = self.penalty * (w - self.z)
+        self.y = self.y + self.tau * self.penalty * (s - self.z)
+
+    def point(self) -> Point:
+        v, u = np.concatenate([self.x, self.z]), np.concatenate([self.slope, self.row_slope])
+        return self.graph.restore(v, u)
+
+    def adapt(self, iteration: int, progress: Progress) -> Method | None:
+        if successor := self.handover(self, iteration, progress):
+            return successor
+        self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
+        if os.environ.get("DBG"):
+            print(
+                iteration,
+                "%.2g %.2g %.2g rho %.3g"
+                % (progress.primal_error, progress.dual_error, progress.gap_error, self.rho),
+                self.moving.size,
+                self.boost.max(),
+            )
+        return None

@@ -1,0 +1,86 @@
+"""sgs-admm: choose the route from operation counts, and change it if a sweep does not pay."""
+
+import math
+import os
+
+from cvxadmm.methods.base import Method, Progress
+from cvxadmm.methods.closed_form import ClosedForm, is_one_prox
+from cvxadmm.methods.in_place import SweepInPlace, can_sweep_in_place
+from cvxadmm.methods.merged import Merged
+from cvxadmm.methods.with_copies import SweepWithCopies
+from cvxadmm.operators.systems.base import CALL
+from cvxadmm.plan.costs import factors_may_fill_in
+from cvxadmm.plan.graph import Graph
+from cvxadmm.plan.setup import Setup
+
+# Finding the true cost of a factorisation is itself worth about a hundred sweeps.
+SWEEPS_BEFORE_PRICING = 600
+FIRST_VERDICT = 50
+
+
+class Watch:
+    """Hands a sweep over to a proved route, once and for good, if it stalls.
+
+    It also hands over to the merged route once it has spent what the factorisations would cost.
+    """
+
+    def __init__(self, setup: Setup, graph: Graph) -> None:
+        self.setup, self.graph = setup, graph
+        self.best = self.best_before = math.inf
+        self.verdict_at = FIRST_VERDICT
+
+    def _has_stalled(self, iteration: int, progress: Progress) -> bool:
+        """Has a doubling of the iterations failed to halve the error?"""
+        if 4 * iteration > 3 * self.verdict_at:
+            self.best = min(self.best, progress.error)
+        if iteration < self.verdict_at:
+            return False
+        stalled = not self.best < 0.5 * self.best_before
+        self.best_before, self.best, self.verdict_at = self.best, math.inf, 2 * iteration
+        return stalled
+
+    def __call__(self, sweep: Method, iteration: int, progress: Progress) -> Method | None:
+        stalled = self._has_stalled(iteration, progress)
+        if os.environ.get("STAY"):
+            return None
+        if not stalled and iteration < SWEEPS_BEFORE_PRICING:
+            return None
+        candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
+        price = 3 * candidate.factor_cost + 100 * candidate.solve_cost
+        if price < spent * (10 if stalled else 1):
+            successor: Method = Merged(self.setup, self.graph, candidate, progress.point)
+        elif stalled and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
+            successor = SweepWithCopies(self.setup, self.graph, progress.point, self)
+        else:
+            return None
+        earlier = [
+            note for note in sweep.plan.notes if note.startswith("began") or "Newton" in note
+        ]
+        reason = "it had stalled" if stalled else "it had cost as much as factorising"
+        note = f"began as a {sweep.plan.route}, left at iteration {iteration}: {reason}"
+        successor.plan.notes += [*earlier, note]
+        return successor
+
+
+class SymmetricGaussSeidel(Method):
+    name = "sgs-admm"
+    summary = "Update blocks 1, …, N, then N−1, …, 1, then the multiplier."
+    guarantee = "Quadratic blocks, for step < 2. Any convex problem, with copies, for step < 1.618."
+    source = "Xu, Xu and Ye, Algorithm 4; Li, Sun and Toh"
+
+    @classmethod
+    def begin(cls, setup: Setup) -> Method:
+        options = setup.options
+        if options.textbook or options.blocks not in (None, "auto"):
+            from cvxadmm.methods import sgs_blocks
+
+            return sgs_blocks.begin(setup)
+        graph = Graph(setup)
+        if is_one_prox(graph):
+            return ClosedForm(setup, graph)
+        route = os.environ.get("ROUTE")
+        if route == "merged" or (not route and not factors_may_fill_in(graph.P, graph.K)):
+            return Merged(setup, graph, graph.system_candidate, setup.start)
+        if can_sweep_in_place(graph) and route != "copies":
+            return SweepInPlace(setup, graph, Watch(setup, graph))
+        return SweepWithCopies(setup, graph, setup.start, Watch(setup, graph))
