@@ -16,8 +16,13 @@ import scipy.sparse as sp
 
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.operators.elimination import Tree, elimination_tree, envelope_counts
-from cvxadmm.operators.ordering import adjacency, banded_order, minimum_degree_order
-from cvxadmm.operators.panels import PANEL, THIN, lay_out, solve_in_place
+from cvxadmm.operators.ordering import (
+    adjacency,
+    banded_order,
+    breadth_first_order,
+    minimum_degree_order,
+)
+from cvxadmm.operators.panels import PANEL, lay_out, solve_in_place
 from cvxadmm.operators.supernodal import LOST, Supernodal
 
 __all__ = ["LDL", "Fill", "Pattern", "solve_in_place"]
@@ -45,8 +50,8 @@ def _multiply_adds(counts: Indices) -> float:
 def _fill_of(counts: Indices) -> Fill:
     """A column of c entries costs c²/2 multiply-adds, which BLAS does faster the longer it is."""
     c = counts.astype(float)
-    per_entry = np.minimum(c / 2, THIN / 2 + c / 60) + 3
-    return Fill(float(c.sum()), float((c * per_entry).sum()) + 10.0 * c.size)
+    per_entry = 4 + np.minimum(c / 2, 4 + c / 45)
+    return Fill(float(c.sum()), float((c * per_entry).sum()) + 25.0 * c.size)
 
 
 class Pattern:
@@ -95,10 +100,9 @@ class Pattern:
     def _rough_counts(self) -> Indices:
         if self.size <= TINY:
             return np.arange(self.size)
-        order = banded_order(self._graph)
         if self.size <= SMALL:
-            return envelope_counts(self.rows, self.columns, order)
-        return elimination_tree(self.rows, self.columns, order).counts
+            return envelope_counts(self.rows, self.columns, banded_order(self._graph))
+        return elimination_tree(self.rows, self.columns, breadth_first_order(self._graph)).counts
 
     @cached_property
     def _trial(self) -> tuple[Indices, Indices] | None:
@@ -188,7 +192,8 @@ class LDL:
         if isinstance(factors, _Small):
             return factors.solver.solve(rhs)
         solution = rhs.copy()
-        solve_in_place(*factors.arrays(), solution, np.empty_like(solution))
+        arguments: Any = *factors.arrays(), solution, np.empty_like(solution)
+        solve_in_place(*arguments)
         return solution
 
     def solve_many(self, matrix: Array) -> Array:

@@ -3,6 +3,8 @@
 The main one is that of Amestoy, Davis and Duff, "An approximate minimum degree ordering
 algorithm". Eliminating a variable p joins its neighbours in a clique L_p, called an element. The
 quotient graph stores the element's members and not its edges, so it never outgrows the matrix.
+Pivots are scored by the mean local fill of Rothberg and Eisenstat, "Node selection strategies for
+bottom-up sparse matrix ordering", which the same approximate degrees give.
 """
 
 from collections.abc import Callable
@@ -35,30 +37,32 @@ NODE = np.dtype(
     align=True,
 )
 NONE = -1
+# Buckets for each unit of degree. With fewer, too many scores tie and there is more fill.
+RESOLUTION = 4
 # Once an element holds this share of the variables left, their order hardly matters.
 NEARLY_ALL = 0.8
 # List entries to visit between two returns to Python.
 VISITS_PER_TICK = 10_000_000
 
-at = np.uint32  # unsigned indices spare the compiled code its test for negative ones
+at: Any = np.uint32  # unsigned indices spare the compiled code its test for negative ones
 
 
 def adjacency(size: int, rows: Indices, columns: Indices) -> sp.csr_array:
     """The graph with these edges, each given once."""
     ends = [np.concatenate(pair, dtype=np.int32) for pair in ((rows, columns), (columns, rows))]
-    return compressed(np.ones(2 * rows.size, np.int8), ends[0], ends[1], size)
-
-
-def compressed(values: Any, rows: Any, columns: Any, size: int) -> sp.csr_array:
-    """Triplets without repeats as a square matrix, whose rows are left unsorted to save time."""
-    triplets = sp.coo_array((values, (rows, columns)), shape=(size, size))
-    triplets.has_canonical_format = True
-    return triplets.tocsr()
+    edges = sp.coo_array((np.ones(2 * rows.size, np.int8), ends), shape=(size, size))
+    edges.has_canonical_format = True  # spares a sort that nothing here needs
+    return edges.tocsr()
 
 
 def banded_order(graph: sp.csr_array) -> Indices:
-    """Reverse Cuthill-McKee, with dense rows last: quick, but usually with more fill."""
+    """Reverse Cuthill-McKee, with dense rows last. It needs no compiling."""
     return _dense_rows_last(graph, lambda rest: reverse_cuthill_mckee(rest, symmetric_mode=True))
+
+
+def breadth_first_order(graph: sp.csr_array) -> Indices:
+    """`banded_order` without its sorting of neighbours, so in linear time on any graph."""
+    return _dense_rows_last(graph, _reverse_breadth_first)
 
 
 def minimum_degree_order(graph: sp.csr_array, tick: Callable[[], None] = lambda: None) -> Indices:
@@ -76,13 +80,36 @@ def _dense_rows_last(graph: sp.csr_array, order: Callable[[sp.csr_array], Any]) 
     return np.concatenate([first, dense[np.argsort(degrees[dense], kind="stable")]])
 
 
+def _reverse_breadth_first(graph: sp.csr_array) -> Indices:
+    seeds = np.argsort(np.diff(graph.indptr).clip(max=255).astype(np.uint8), kind="stable")
+    queue = np.empty(seeds.size + 1, np.intp)
+    _search(graph.indptr, graph.indices, seeds, np.ones(seeds.size, np.uint8), queue)
+    return queue[-2::-1]
+
+
+@compiled
+def _search(starts: Any, neighbours: Any, seeds: Indices, unseen: Any, queue: Indices) -> None:
+    head = tail = 0
+    for k in range(seeds.size):
+        queue[tail] = seeds[k]
+        tail += unseen[seeds[k]]
+        unseen[seeds[k]] = 0
+        while head < tail:
+            for slot in range(starts[queue[head]], starts[queue[head] + 1]):
+                j = at(neighbours[np.uint64(slot)])
+                queue[at(tail)] = j  # kept only if unseen: this is faster than a branch
+                tail += unseen[j]
+                unseen[j] = 0
+            head += 1
+
+
 def _minimum_degree(graph: sp.csr_array, tick: Callable[[], None]) -> Indices:
     size = graph.shape[0]
     node = np.zeros(size, NODE)
     node["start"], node["weight"], node["leader"] = graph.indptr[:-1], 1, np.arange(size)
-    node["length"] = node["degree"] = node["bucket"] = np.diff(graph.indptr)
+    node["length"] = node["degree"] = np.diff(graph.indptr)
     node["met_by"] = node["listed_by"] = NONE
-    by_score, by_hash = np.full((2, size + 1), NONE, np.int32)
+    by_score, by_hash = np.full(RESOLUTION * size, NONE, np.int32), np.full(size, NONE, np.int32)
     pool = np.empty(2 * graph.nnz + 4 * size, np.uint32)
     pool[: graph.nnz] = graph.indices
     used, left = graph.nnz, size
@@ -110,6 +137,13 @@ def _compact(node: Any, pool: Any) -> int:
 
 
 @compiled
+def _score(degree: int, joined: int, weight: int) -> int:
+    """Rises with the fill per variable: the pairs of neighbours, less those already joined."""
+    pairs = (degree - joined) * (degree + joined)
+    return int(RESOLUTION * np.sqrt(pairs / weight))
+
+
+@compiled
 def _enqueue(node: Any, heads: Any, i: int) -> None:
     """Put variable i at the head of its bucket."""
     v = node[at(i)]
@@ -133,6 +167,7 @@ def _dequeue(node: Any, heads: Any, i: int) -> None:
 @compiled
 def _enqueue_all(node: Any, by_score: Any) -> None:
     for i in range(node.size):
+        node[i].bucket = _score(node[i].degree, np.int64(0), node[i].weight)
         _enqueue(node, by_score, at(i))
 
 
@@ -274,16 +309,17 @@ def _merge_twins(node: Any, pool: Any, by_hash: Any, p: int) -> None:
 def _requeue_members(node: Any, pool: Any, by_score: Any, p: int, left: int) -> int:
     """Queue the members of L_p by their new scores, and return the lowest."""
     pivot = node[p]
-    end, lowest = pivot.start, node.size
+    end, lowest = pivot.start, by_score.size
     for member in range(pivot.start, pivot.start + pivot.length):
         i = pool[member]
         v = node[i]
         if v.weight > 0:
             v.degree = min(v.degree + pivot.degree, left) - v.weight
-            v.bucket = v.degree
+            v.bucket = _score(v.degree, pivot.degree - v.weight, v.weight)
             lowest = min(lowest, np.int64(v.bucket))
-            _enqueue(node, by_score, i)
             pool[end] = i
             end += 1
     pivot.length = end - pivot.start
+    for member in range(end - 1, pivot.start - 1, -1):  # so that ties go to the first member
+        _enqueue(node, by_score, pool[member])
     return lowest

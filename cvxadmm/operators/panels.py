@@ -16,7 +16,7 @@ from cvxadmm.operators.elimination import Tree, grouped, inverse_of
 
 PANEL = np.dtype([(name, np.intp) for name in ("first", "width", "height", "rows", "values")])
 
-THIN = 12  # columns this short are faster one by one
+THIN = 16  # columns this short are faster one by one
 WIDEST = 128  # wide enough for BLAS to reach its speed
 PADDING = 0.12  # the share of a panel that may be zeros
 
@@ -138,6 +138,71 @@ def _list_rows(
 
 
 @compiled
+def _solve_panels(
+    panels: Any, rows: Any, values: Array, inverse: Array, x: Array, near: Array
+) -> None:
+    """Forward and back through the panels. `near` holds x in one panel's rows, side by side.
+
+    Columns go four at a time where they can, so that `near` is read a quarter as often.
+    """
+    for s in range(panels.size):
+        panel = panels[s]
+        height, c = at(panel.height), 0
+        for r in range(height):
+            near[r] = x[rows[at(panel.rows) + r]]
+        while c < panel.width:
+            a0, x0 = at(panel.values + c * panel.height), near[at(c - 1)] if c else x[panel.first]
+            if c + 4 > panel.width:
+                for r in range(at(c), height):
+                    near[r] -= values[a0 + r] * x0
+                c += 1
+                continue
+            a1, a2, a3 = a0 + height, a0 + at(2) * height, a0 + at(3) * height
+            r1, r2, r3 = at(c), at(c + 1), at(c + 2)
+            x1 = near[r1] - values[a0 + r1] * x0
+            x2 = near[r2] - values[a0 + r2] * x0 - values[a1 + r2] * x1
+            x3 = near[r3] - values[a0 + r3] * x0 - values[a1 + r3] * x1 - values[a2 + r3] * x2
+            near[r1], near[r2], near[r3] = x1, x2, x3
+            for r in range(at(c + 3), height):
+                pair = values[a0 + r] * x0 + values[a1 + r] * x1
+                near[r] -= pair + values[a2 + r] * x2 + values[a3 + r] * x3
+            c += 4
+        for r in range(height):
+            x[rows[at(panel.rows) + r]] = near[r]
+
+    for s in range(panels.size - 1, -1, -1):
+        panel = panels[s]
+        height, c = at(panel.height), panel.width
+        for r in range(at(c - 1), height):
+            near[r] = x[rows[at(panel.rows) + r]]
+        while c > 0:
+            step = 4 if c >= 4 else 1
+            c -= step
+            a0, j = at(panel.values + c * panel.height), at(panel.first + c)
+            x0 = x[j] * inverse[j]
+            if step == 1:
+                for r in range(at(c), height):
+                    x0 -= values[a0 + r] * near[r]
+            else:
+                a1, a2, a3 = a0 + height, a0 + at(2) * height, a0 + at(3) * height
+                r1, r2, r3 = at(c), at(c + 1), at(c + 2)
+                j1, j2, j3 = j + at(1), j + at(2), j + at(3)
+                x1, x2, x3 = x[j1] * inverse[j1], x[j2] * inverse[j2], x[j3] * inverse[j3]
+                for r in range(at(c + 3), height):
+                    x0 -= values[a0 + r] * near[r]
+                    x1 -= values[a1 + r] * near[r]
+                    x2 -= values[a2 + r] * near[r]
+                    x3 -= values[a3 + r] * near[r]
+                x2 -= values[a2 + r3] * x3
+                x1 -= values[a1 + r3] * x3 + values[a1 + r2] * x2
+                x0 -= values[a0 + r3] * x3 + values[a0 + r2] * x2 + values[a0 + r1] * x1
+                x[j1], x[j2], x[j3] = near[r1], near[r2], near[r3] = x1, x2, x3
+            x[j] = x0
+            if c:
+                near[at(c - 1)] = x0
+
+
+@compiled
 def solve_in_place(
     order: Any,
     starts: Any,
@@ -159,29 +224,8 @@ def solve_in_place(
         while k < end:
             work[rows[k]] -= values[k] * x
             k += at(1)
-    # Until the end, rhs is free to hold the entries of `work` in one panel's rows, side by side.
-    for s in range(panels.size):
-        panel = panels[s]
-        for r in range(panel.height):
-            rhs[r] = work[rows[at(panel.rows + r)]]
-        for c in range(panel.width):
-            x, column = rhs[c - 1] if c else work[panel.first], panel.values + c * panel.height
-            for r in range(at(c), at(panel.height)):
-                rhs[r] -= values[at(column) + r] * x
-        for r in range(panel.height):
-            work[rows[at(panel.rows + r)]] = rhs[r]
-    for s in range(panels.size - 1, -1, -1):
-        panel = panels[s]
-        for r in range(panel.height):
-            rhs[r] = work[rows[at(panel.rows + r)]]
-        for c in range(panel.width - 1, -1, -1):
-            total, column = 0.0, panel.values + c * panel.height
-            for r in range(at(c), at(panel.height)):
-                total += values[at(column) + r] * rhs[r]
-            j = panel.first + c
-            work[j] = work[j] * inverse[j] - total
-            if c:
-                rhs[c - 1] = work[j]
+    if panels.size:
+        _solve_panels(panels, rows, values, inverse, work, rhs)
     for j in range(starts.size - 2, -1, -1):
         x, k, end = work[at(j)] * inverse[at(j)], at(starts[at(j + 1)]), at(starts[at(j)])
         while k > end:

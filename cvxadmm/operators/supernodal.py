@@ -17,9 +17,10 @@ from cvxadmm.arrays import Array, Indices, compiled
 from cvxadmm.operators.panels import WIDEST, Layout
 
 # A pivot is lost when it is under this share of the terms that were summed to make it.
-LOST = 1e-15
-# It is then replaced by at least this share of them.
-REPLACEMENT = 1e-11
+LOST = 1e-16
+# It is then given the right sign, and this share of them is added. That is about the rounding error
+# already in it: any more, and iterative refinement is slow to undo the change.
+REPLACEMENT = 3e-16
 # Multiply-adds between two returns to Python. A scattered entry counts as SCATTER of them.
 WORK_PER_TICK = 1_000_000_000
 SCATTER = 30
@@ -30,7 +31,8 @@ NONE = -1
 # A finished panel waits in the queue of the next panel that it has rows in.
 QUEUE = np.dtype([("head", np.int32), ("next", np.int32), ("row", np.int32), ("begun", np.int32)])
 
-at = np.uint64  # unsigned indices spare the compiled code its test for negative ones
+at: Any = np.uint64  # unsigned indices spare the compiled code its test for negative ones
+wide: Any = np.intp  # one type for every integer passed on, so that each loop compiles once
 
 # NumPy's product cannot work on part of a block in place. Calling BLAS by a name, and not by its
 # address, lets the compiled code be cached.
@@ -131,8 +133,8 @@ def _factor_panels(
                         terms[i] += np.copysign(term, terms[i])
                 budget -= (height + 1) * target.width * (target.width + SCATTER)
             else:
-                s = np.intp(queue.head)
-                source, top = panels[at(s)], np.intp(queues[at(s)].row)
+                s = wide(queue.head)
+                source, top = panels[at(s)], wide(queues[at(s)].row)
                 queue.head, row = queues[at(s)].next, top + 1
                 while row < source.height and rows[at(source.rows + row)] < beyond:
                     row += 1
@@ -177,7 +179,7 @@ def _multiply(
     arguments: Any, m: int, n: int, k: int, a: int, lda: int, b: int, beta: float, c: int, ldc: int
 ) -> None:
     """C ← βC − ABᵀ, for the m × k, n × k and m × n matrices at the addresses a, b and c."""
-    record, base = arguments[0], np.intp(arguments.ctypes.data)
+    record, base = arguments[0], wide(arguments.ctypes.data)
     record.m, record.n, record.k, record.lda, record.ldc, record.beta = m, n, k, lda, ldc, beta
     _dgemm(
         base, base + 4, base + 8, base + 12, base + 16,  # plain, transposed, m, n, k
@@ -203,15 +205,15 @@ def _subtract_panel(
     """target −= L[top + 1 :] D L[top : bottom]ᵀ, for the source's part of L and D."""
     m, n, k = source.height - top - 1, bottom - top, source.width
     _scale_rows(source, top, n, k, values, pivots, scaled)
-    base, b = np.intp(values.ctypes.data), np.intp(scaled.ctypes.data)
+    base, b = wide(values.ctypes.data), wide(scaled.ctypes.data)
     a = base + 8 * (source.values + top + 1)
     below = source.rows + top + 1
-    left, upper = rows[at(below - 1)] - target.first, np.intp(place[rows[at(below)]])
+    left, upper = rows[at(below - 1)] - target.first, wide(place[rows[at(below)]])
     if upper == left and place[rows[at(below + m - 1)]] == upper + m - 1:  # no gaps to step over
         c = base + 8 * (target.values + left * target.height + upper)
         _multiply(arguments, m, n, k, a, source.height, b, 1.0, c, target.height)
         return
-    _multiply(arguments, m, n, k, a, source.height, b, 0.0, np.intp(product.ctypes.data), m)
+    _multiply(arguments, m, n, k, a, source.height, b, 0.0, wide(product.ctypes.data), m)
     for r in range(m):
         slots[r] = place[rows[at(below + r)]]
     for c in range(n):
@@ -229,7 +231,7 @@ def _factor_block(
 ) -> int:  # fmt: skip
     """Dense LDLᵀ of a panel that has had all its updates. Returns the pivots replaced."""
     height, replaced = panel.height, 0
-    base, b = np.intp(values.ctypes.data) + 8 * panel.values, np.intp(scaled.ctypes.data)
+    base, b = wide(values.ctypes.data) + 8 * panel.values, wide(scaled.ctypes.data)
     change, total = sums[:height], sums[height:]  # by row: Σ l² d and Σ l² |d| over the panel
     for r in range(height):
         change[r] = total[r] = 0.0
