@@ -1,0 +1,82 @@
+"""From a sketch to the flat model."""
+
+import numpy as np
+
+from cvxadmm.arrays import Array
+from cvxadmm.decomposer import forms
+from cvxadmm.decomposer.forms import NO_VALUES, Form, spread
+from cvxadmm.decomposer.intervals import ROUNDING
+from cvxadmm.decomposer.placement import Placement, require_finite
+from cvxadmm.decomposer.sketch import Rows, Sketch
+from cvxadmm.model import Model, Part
+from cvxadmm.operators import Stacked
+
+
+def _weighted(pairs: list[tuple[Form, forms.Weight]]) -> tuple[Form, Array]:
+    arguments = [form for form, _ in pairs]
+    return forms.stack(arguments), spread([weight for _, weight in pairs], arguments)
+
+
+def _least_squares(sketch: Sketch) -> Form:
+    """Move the squares of single entries to P, and give the others as a form Cx − d."""
+    if not sketch.squares:
+        return Form.constant(NO_VALUES)
+    form, weights = _weighted(sketch.squares)
+    form, counts = form.compressed(sketch.size)
+    counts *= weights != 0
+    general = counts > 1
+    if not general.all():
+        slots = slice(None) if (counts == 1).all() else np.flatnonzero(counts[form.rows] == 1)
+        values, rows, columns = (part[slots] for part in form.triplets)
+        sketch.hessian[0].append((2 * weights[rows] * values**2, columns, columns))
+        offset = np.where(general, 0.0, form.offset)
+        if offset.any():
+            entries = Form(values, None, columns, np.zeros(values.size))
+            sketch.linear.append((entries, 2 * weights[rows] * offset[rows]))
+            sketch.constant += float(weights @ offset**2)
+    if not general.any():
+        return Form.constant(NO_VALUES)
+    return sketch.subset(form, general).scaled(forms.plain(np.sqrt(2 * weights[general])))
+
+
+def _linear(sketch: Sketch) -> tuple[Array, float]:
+    q = np.zeros(sketch.size)
+    if not sketch.linear:
+        return q, sketch.constant
+    form, weights = _weighted(sketch.linear)
+    q += np.bincount(form.columns, form.values * weights[form.rows], sketch.size)
+    for piece in form.pieces:
+        q[piece.columns] += piece.right * piece.operator.rmatvec(piece.left * weights[piece.rows])
+    return q, sketch.constant + float(weights @ form.offset)
+
+
+def _all_rows(sketch: Sketch, placement: Placement) -> Rows:
+    """The equalities first, so that their multipliers are the first of y; then the slacks' rows."""
+    rows, start = sketch.zero, sketch.zero.size
+    rows.forms += placement.rows.forms
+    rows.names += [(name, start + a, start + b) for name, a, b in placement.rows.names]
+    rows.size += placement.rows.size
+    for form in sketch.definitions:
+        rows.add(form, "an intermediate expression")
+    return rows
+
+
+def assemble(sketch: Sketch) -> tuple[Model, Placement]:
+    """The model, and where its functions were put. The sketch is used up."""
+    misfit = _least_squares(sketch)
+    placement = Placement(sketch)
+    rows, n = _all_rows(sketch, placement), sketch.size
+    form = forms.stack(rows.forms)
+    A, b = form.matrix(n), 0.0 - form.offset
+    if not np.isfinite(b).all():
+        for name, start, stop in rows.names:
+            require_finite(b[start:stop], name)
+    b[(A.row_counts() == 0) & (np.abs(b) <= ROUNDING)] = 0.0
+    q, constant = _linear(sketch)
+    P, C = Stacked.assemble((n, n), *sketch.hessian), misfit.matrix(n)
+    require_finite(np.concatenate([q, misfit.offset, P.data, C.data, [constant]]), "the objective")
+    parts = [Part(name, columns) for name, columns in sketch.variables]
+    parts += [Part(name, np.concatenate(runs), True) for name, runs in sketch.auxiliary.items()]
+    names = [name for name in rows.names if name[1] < name[2]]
+    model = Model(A, b, P, C, 0.0 - misfit.offset, q, constant, placement.terms, parts, names)
+    return model, placement

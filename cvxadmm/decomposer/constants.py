@@ -1,0 +1,162 @@
+"""The values of constant expressions, each checked and converted once, even across solves."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+
+from cvxadmm.arrays import Array
+from cvxadmm.decomposer.forms import Weight
+from cvxadmm.decomposer.products import Matrix
+from cvxadmm.decomposer.survey import describe
+
+
+class _Entry:
+    __slots__ = ("expression", "value", "finite", "parameters", "matrix")
+
+    def __init__(self, expression: Any, value: Any, parameters: tuple[int, ...]) -> None:
+        self.expression = expression  # held so that its id is not reused
+        self.value, self.parameters = value, parameters
+        self.matrix: Matrix | None = None
+        if type(value) is float:
+            data, total = value, value
+        else:
+            data = (value if isinstance(value, np.ndarray) else value.data).ravel(order="K")
+            total = abs(np.vdot(data, data))
+        self.finite = math.isfinite(total) or bool(np.isfinite(data).all())
+        if not self.finite and np.isnan(data).any():
+            raise ValueError(f"The problem's data contains NaN, in {describe(expression)}.")
+
+
+def numbers(value: Any, shape: tuple[int, ...]) -> Any:
+    """A float, or a dense or sparse array of this shape, in double precision."""
+    if not isinstance(value, np.ndarray | float) and sp.issparse(value):
+        if len(shape) == 2 and value.shape == shape:
+            value = value if value.format in ("csr", "csc") else value.tocsr()
+            return value if value.dtype.char in "dD" else value.astype(_kind(value))
+        value = value.toarray()
+    value = np.asarray(value)
+    if value.dtype.char not in "dD":
+        value = value.astype(_kind(value))
+    if not shape and value.dtype.char == "d":
+        return value.item()
+    return value if value.shape == shape else value.reshape(shape, order="F")
+
+
+def _kind(value: Any) -> type:
+    return complex if value.dtype.kind == "c" else float
+
+
+def dense(value: Any) -> Any:
+    return value if isinstance(value, np.ndarray | float) else value.toarray()
+
+
+def current_value(leaf: Any) -> Any:
+    """A variable's or Parameter's value, read without the warning that sparse ones give."""
+    if leaf.sparse_idx is None:
+        return leaf.value
+    return None if leaf._value is None else leaf.value_sparse
+
+
+def _same(old: Any, new: Any) -> bool:
+    if sp.issparse(old) and sp.issparse(new):
+        return not (old != new).nnz
+    return type(old) is type(new) and np.array_equal(old, new)
+
+
+class Constants:
+    """One solve's constants. Those that no changed Parameter touches come from `previous`."""
+
+    def __init__(self, parameters: Iterable[Any], previous: "Constants | None" = None) -> None:
+        self._entries: dict[int, _Entry] = {}
+        self._older = previous._entries if previous else {}
+        self.changed: set[int] = set()
+        for parameter in parameters:
+            value = current_value(parameter)
+            if value is None:
+                raise cp.error.ParameterError(
+                    f"The Parameter {parameter.name()} has no value. Set its .value, then solve."
+                )
+            key, value = id(parameter), numbers(value, parameter.shape)
+            entry = self._older.get(key)
+            if entry is None or not _same(entry.value, value):
+                # A Parameter shares the user's array, which may be changed in place.
+                entry = _Entry(parameter, value if type(value) is float else value.copy(), (key,))
+                self.changed.add(key)
+            self._entries[key] = entry
+
+    def forget_previous(self) -> None:
+        self._older = {}
+
+    def _entry(self, expression: Any) -> _Entry:
+        key = id(expression)
+        entry = self._entries.get(key)
+        if entry is None:
+            entry = self._older.get(key)
+            if entry is None or not self.changed.isdisjoint(entry.parameters):
+                entry = self._evaluate(expression)
+            self._entries[key] = entry
+        return entry
+
+    def _evaluate(self, expression: Any) -> _Entry:
+        shape = expression.shape
+        if type(expression) is cp.Constant:
+            return _Entry(expression, numbers(expression.value, shape), ())
+        if 0 in shape:
+            return _Entry(expression, np.zeros(shape), ())
+        if isinstance(expression, Power) and expression.p.value == 0:
+            value = np.ones(shape)
+        elif not isinstance(expression, Atom):
+            value = expression.value
+        else:
+            values = [self._entry(argument).value for argument in expression.args]
+            if type(expression) is transpose and expression.axes is None and len(shape) == 2:
+                value = values[0].T
+            else:
+                value = expression.numeric(
+                    [np.float64(v) if type(v) is float else v for v in values]
+                )
+        return _Entry(expression, numbers(value, shape), tuple(map(id, expression.parameters())))
+
+    def value(self, expression: Any) -> Any:
+        """A float, or a dense or sparse array that the caller must not change."""
+        return self._entry(expression).value
+
+    def weight(self, expression: Any, shape: tuple[int, ...]) -> Weight:
+        """One number, or the flat entries of the value broadcast to a shape."""
+        while type(expression) is Promote:
+            expression = expression.args[0]
+        value = self._entry(expression).value
+        if type(value) is float:
+            return value
+        value = dense(value)
+        if value.size == 1:
+            return value.item()
+        return (value if value.shape == shape else np.broadcast_to(value, shape)).ravel(order="F")
+
+    def flat(self, expression: Any, shape: tuple[int, ...]) -> Array:
+        """The flat entries of the value broadcast to a shape."""
+        weight = self.weight(expression, shape)
+        if isinstance(weight, np.ndarray):
+            return weight
+        entries = np.empty(math.prod(shape))
+        entries.fill(weight)
+        return entries
+
+    def matrix(self, expression: Any, as_row: bool = False) -> Matrix:
+        """The value as a factor in a product. A vector is a column, unless `as_row`."""
+        entry = self._entry(expression)
+        if not entry.finite:
+            raise ValueError(f"A coefficient is infinite, in {describe(expression)}.")
+        if len(expression.shape) < 2:
+            return Matrix(np.reshape(entry.value, (1, -1) if as_row else (-1, 1)))
+        if entry.matrix is None:
+            entry.matrix = Matrix(entry.value)
+        return entry.matrix

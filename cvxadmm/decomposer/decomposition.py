@@ -1,0 +1,120 @@
+"""A CVXPY problem as a flat model, and the way back from the model's solution."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices
+from cvxadmm.decomposer import own_atoms
+from cvxadmm.decomposer.assembly import assemble
+from cvxadmm.decomposer.constants import Constants
+from cvxadmm.decomposer.inequality_rules import Multipliers
+from cvxadmm.decomposer.repair import Repair
+from cvxadmm.decomposer.survey import TOO_DEEP, Survey
+from cvxadmm.decomposer.translator import Translator
+from cvxadmm.decomposer.walk import LINEAR_ATOMS
+from cvxadmm.model import Point
+from cvxadmm.problem import BlockProblem
+
+
+class Decomposition:
+    """The model of a problem at its Parameters' present values. It does not hold the problem."""
+
+    def __init__(self, problem: Any, survey: Survey, constants: Constants) -> None:
+        self._survey, self._constants, self._makers = survey, constants, dict(own_atoms.MAKERS)
+        translator = Translator(problem.variables(), survey.copy(), constants)
+        translator.optimise(problem.objective)
+        self._readers = []
+        for number, constraint in enumerate(problem.constraints):
+            translator.sketch.source = getattr(constraint, "label", None) or f"constraint {number}"
+            self._readers.append((constraint.id, translator.impose(constraint)))
+        translator.sketch.source = "the objective"
+        self.model, placement = assemble(translator.sketch)
+        self.problem = BlockProblem.from_model(self.model)
+        self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
+        self.repair = Repair(translator.sketch)
+        translator.close()
+        constants.forget_previous()
+
+    @staticmethod
+    def of(problem: Any, previous: "Decomposition | None" = None) -> "Decomposition":
+        """Check and decompose a problem. `previous` is returned if no Parameter has changed."""
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
+        try:
+            with np.errstate(all="ignore"):
+                survey = previous._survey if previous else Survey(LINEAR_ATOMS)
+                if previous is None:
+                    survey.check(problem)
+                constants = Constants(survey.parameters.values(), previous and previous._constants)
+                if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
+                    return previous
+                return Decomposition(problem, survey, constants)
+        except RecursionError:
+            raise ValueError(TOO_DEEP) from None
+
+    def guess(self) -> Array | None:
+        """The variables' current values, with NaN for the other entries. None if none is set."""
+        x = np.full(self.model.size, np.nan)
+        return x if sum(layout.read(x) for layout in self._layouts) else None
+
+    def partition(self, blocks: Any) -> Any:
+        """Lists of variables as arrays of their entries. Other values of `blocks` pass through."""
+        if not isinstance(blocks, list | tuple) or not any(map(_has_expression, blocks)):
+            return blocks
+        left = {layout.variable.id: layout for layout in self._layouts}
+        known, partition = set(left), []
+        for block in blocks:
+            members = block if isinstance(block, list | tuple) else [block]
+            if not members:
+                raise ValueError("Option 'blocks' has an empty list.")
+            columns: list[Indices] = []
+            for variable in members:
+                if not isinstance(variable, cp.Variable):
+                    kind = type(variable).__name__
+                    raise ValueError(f"Option 'blocks' takes whole CVXPY variables, not {kind}.")
+                if variable.id not in left:
+                    fault = "twice" if variable.id in known else "but it is not in the problem"
+                    raise ValueError(
+                        f"Option 'blocks' lists the variable {variable.name()} {fault}."
+                    )
+                columns.append(left.pop(variable.id).columns)
+            partition.append(np.concatenate(columns))
+        if left:
+            names = ", ".join(layout.variable.name() for layout in list(left.values())[:5])
+            raise ValueError(f"Option 'blocks' must list every variable, but leaves out {names}.")
+        return partition
+
+    def values(self, x: Array) -> dict[int, Any]:
+        """Each variable's value by its id. Pass x through `repair` first."""
+        return {layout.variable.id: layout.value(x) for layout in self._layouts}
+
+    def duals(self, point: Point, certificate: bool = False) -> dict[int, Any]:
+        """Each constraint's raw dual by its id, from a solution or a proof of infeasibility."""
+        u = point.u
+        if u is None:
+            gradient = 0.0 if certificate else self.model.quadratic(point.x)[1]
+            u = -(gradient + self.model.A.rmatvec(point.y))
+        inequalities = self._bound_duals(None if certificate else point.x, u)
+        found = Multipliers(point.y.copy(), inequalities, u)
+        duals: dict[int, Any] = {}
+        for key, reader in self._readers:
+            dual = reader(found)
+            if dual is not None:  # a constraint that is listed twice gets its whole multiplier
+                duals[key] = duals[key] + dual if key in duals else dual
+        return duals
+
+
+def _has_expression(block: Any) -> bool:
+    members = block if isinstance(block, list | tuple) else [block]
+    return any(isinstance(member, cp.Expression) for member in members)
+
+
+def decompose(problem: Any) -> BlockProblem:
+    """The blocks f_i and A_i, and b, of a CVXPY problem, which is left as it was.
+
+    There is a block for each variable, in the order of `problem.variables()`, and then the slacks
+    and copies that the problem needs. A Maximize becomes the minimisation of its negative.
+    """
+    return Decomposition.of(problem).problem

@@ -1,0 +1,332 @@
+"""Affine functions of the model's entries, held as bare arrays so that small ones cost little.
+
+An operation returns None where its result would fill in. The caller then names the argument with
+new entries, and tries again on those.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.operators import Dense, Kronecker, Piece, Stacked
+from cvxadmm.operators.stacked import SMALL_PIECE
+
+Weight = Array | float
+Triplets = tuple[Array, Indices, Indices]
+
+NO_INDICES: Indices = np.zeros(0, np.intp)
+NO_VALUES: Array = np.zeros(0)
+#: A result may have this many times the entries of its inputs, and a few thousand in any case.
+GROWTH, FEW = 8, 5000
+
+
+@lru_cache(maxsize=256)
+def _short_range(size: int) -> Indices:
+    steps = np.arange(size)
+    steps.flags.writeable = False
+    return steps
+
+
+def span(size: int) -> Indices:
+    """0, …, size − 1, which the caller must not change."""
+    return _short_range(size) if size <= 1024 else np.arange(size)
+
+
+def pick(weight: Weight, index: Indices | slice) -> Weight:
+    return weight[index] if isinstance(weight, np.ndarray) else weight
+
+
+def spread(weights: Sequence[Weight], forms: Sequence["Form"]) -> Array:
+    """A weight for each row of the stacked forms."""
+    sizes = [form.size for form in forms]
+    if not any(isinstance(weight, np.ndarray) for weight in weights):
+        return np.repeat(np.array(weights, float), sizes)
+    pairs = zip(weights, sizes, strict=True)
+    return np.concatenate([w if isinstance(w, np.ndarray) else np.full(n, w) for w, n in pairs])
+
+
+def plain(values: Array) -> Weight:
+    """One number, if all the values are the same."""
+    return float(values[0]) if values.size and (values == values[0]).all() else values
+
+
+def distinct(index: Indices) -> bool:
+    if index.size < 2 or (index[1:] > index[:-1]).all():
+        return True
+    ordered = np.sort(index)
+    return bool((ordered[1:] != ordered[:-1]).all())
+
+
+class Form:
+    """x ↦ Mx + offset, where M is the sum of triplets and pieces. A form is never changed.
+
+    In a selection, row i is values[i] · x[columns[i]] + offset[i].
+    """
+
+    _order: tuple[Indices, Indices] | None = None
+    _positions: list[Indices] | None = None
+
+    def __init__(
+        self,
+        values: Array,
+        rows: Indices | None,
+        columns: Indices,
+        offset: Array,
+        pieces: Sequence[Piece] = (),
+    ) -> None:
+        self.size = offset.size
+        self.selection = rows is None
+        self.rows = span(self.size) if rows is None else rows
+        self.values, self.columns, self.offset, self.pieces = values, columns, offset, pieces
+
+    @staticmethod
+    def of(columns: Indices) -> "Form":
+        """The entries x[columns]."""
+        values = np.empty(columns.size)
+        values.fill(1.0)
+        return Form(values, None, columns, np.zeros(columns.size))
+
+    @staticmethod
+    def constant(offset: Array) -> "Form":
+        return Form(NO_VALUES, NO_INDICES, NO_INDICES, offset)
+
+    @staticmethod
+    def build(triplets: Sequence[Triplets], pieces: Sequence[Piece], offset: Array) -> "Form":
+        """The sum of triplets and pieces. Small pieces, and single rows, become triplets."""
+        entries, kept = list(triplets), []
+        for piece in pieces:
+            if piece.operator.cost < SMALL_PIECE or min(piece.operator.shape) == 1:
+                entries.append(piece.triplets())
+            else:
+                kept.append(piece)
+        if len(entries) == 1:
+            return Form(*entries[0], offset, kept)
+        if not entries:
+            return Form(NO_VALUES, NO_INDICES, NO_INDICES, offset, kept)
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return Form(values, rows, columns, offset, kept)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.columns.size and not self.pieces
+
+    @property
+    def triplets(self) -> Triplets:
+        return self.values, self.rows, self.columns
+
+    def with_offset(self, offset: Array) -> "Form":
+        rows = None if self.selection else self.rows
+        return Form(self.values, rows, self.columns, offset, self.pieces)
+
+    def scaled(self, factor: Weight) -> "Form":
+        """Each row times its factor."""
+        if not isinstance(factor, np.ndarray):
+            if factor == 1.0:
+                return self
+            values = self.values * factor
+        else:
+            values = self.values * (factor if self.selection else factor[self.rows])
+        pieces = [replace(p, left=p.left * pick(factor, p.rows)) for p in self.pieces]
+        rows = None if self.selection else self.rows
+        return Form(values, rows, self.columns, self.offset * factor, pieces)
+
+    def placed(self, rows: Indices, size: int) -> "Form":
+        """The rows moved to distinct `rows` of a longer form, whose others are zero."""
+        offset = np.zeros(size)
+        offset[rows] = self.offset
+        pieces = [replace(p, rows=rows[p.rows]) for p in self.pieces]
+        return Form(self.values, rows[self.rows], self.columns, offset, pieces)
+
+    def merged(self) -> "Form":
+        """The same form with repeated triplets summed and zeros dropped, in order of rows."""
+        if self.selection or not self.columns.size:
+            return self
+        width = int(self.columns.max()) + 1
+        keys, slot = np.unique(self.rows * width + self.columns, return_inverse=True)
+        values = np.bincount(slot, self.values)
+        kept = values != 0.0
+        rows, columns = np.divmod(keys[kept], width)
+        return Form(values[kept], rows, columns, self.offset, self.pieces)
+
+    def as_selection(self) -> "Form | None":
+        """The same form as a selection of distinct entries with nonzero factors, if it is one."""
+        form = self
+        if not form.selection:
+            if form.pieces or not form.size <= form.columns.size <= 2 * form.size:
+                return None
+            form = form.merged()
+            if form.columns.size != form.size or (form.rows != span(form.size)).any():
+                return None
+            form = Form(form.values, None, form.columns, form.offset)
+        return form if form.values.all() and distinct(form.columns) else None
+
+    def matrix(self, width: int) -> Stacked:
+        return Stacked.assemble((self.size, width), [self.triplets], self.pieces)
+
+    def compressed(self, width: int) -> tuple["Form", Indices]:
+        """What `merged` gives, in time linear in the number of entries of x, and each row's count
+        of entries. A row in a piece counts as more than one."""
+        if self.selection and self.values.all():
+            return self, np.ones(self.size, np.intp)
+        sparse = Stacked.assemble((self.size, width), [self.triplets])
+        counts = sparse.row_counts()
+        for piece in self.pieces:
+            counts[piece.rows] += 2
+        return Form(*sparse.triplets(), self.offset, self.pieces), counts
+
+    def by_row(self) -> tuple[Indices, Indices]:
+        """The triplets' order by row, and where each row starts in that order."""
+        if self._order is None:
+            starts = np.zeros(self.size + 1, np.intp)
+            np.cumsum(np.bincount(self.rows, minlength=self.size), out=starts[1:])
+            self._order = np.argsort(self.rows, kind="stable"), starts
+        return self._order
+
+    def positions(self) -> list[Indices]:
+        """For each piece, every row's place in it, or -1."""
+        if self._positions is None:
+            self._positions = [np.full(self.size, -1) for _ in self.pieces]
+            for position, piece in zip(self._positions, self.pieces, strict=True):
+                position[piece.rows] = span(piece.rows.size)
+        return self._positions
+
+    def gather_triplets(self, picks: Indices, allowance: int) -> Triplets | None:
+        """The triplets of rows `picks`, unless they exceed the allowance by far."""
+        if self.selection:
+            return self.values[picks], span(picks.size), self.columns[picks]
+        order, starts = self.by_row()
+        first = starts[picks]
+        counts = starts[picks + 1] - first
+        total = int(counts.sum())
+        if total > allowance + GROWTH * (self.columns.size + picks.size):
+            return None
+        rows = span(picks.size).repeat(counts)
+        slots = order[(first - (counts.cumsum() - counts))[rows] + span(total)]
+        return self.values[slots], rows, self.columns[slots]
+
+    def gather(self, picks: Indices) -> "Form | None":
+        """The rows `picks`, which may repeat."""
+        if self.selection:
+            return Form(self.values[picks], None, self.columns[picks], self.offset[picks])
+        triplets = self.gather_triplets(picks, FEW)
+        return None if triplets is None else self._with_pieces(triplets, picks)
+
+    def subset(self, kept: Mask) -> "Form | None":
+        """The rows marked, in their order."""
+        if kept.all():
+            return self
+        picks = np.flatnonzero(kept)
+        if self.selection:
+            return self.gather(picks)
+        slots = np.flatnonzero(kept[self.rows])
+        rows = (kept.cumsum() - 1)[self.rows[slots]]
+        return self._with_pieces((self.values[slots], rows, self.columns[slots]), picks)
+
+    def _with_pieces(self, triplets: Triplets, picks: Indices) -> "Form | None":
+        entries, pieces = [triplets], []
+        for piece, position in zip(self.pieces, self.positions(), strict=True):
+            rows = np.flatnonzero(position[picks] >= 0)
+            part = _gather_piece(piece, position[picks[rows]], rows) if rows.size else []
+            if part is None:
+                return None
+            if isinstance(part, tuple):
+                entries.append(part)
+            else:
+                pieces += part
+        return Form.build(entries, pieces, self.offset[picks])
+
+
+def _gather_piece(piece: Piece, taken: Indices, rows: Indices) -> list[Piece] | Triplets | None:
+    """The piece's own rows `taken`, moved to `rows`."""
+    operator, left = piece.operator, pick(piece.left, taken)
+    if taken.size == operator.shape[0] and distinct(taken):
+        moved = np.empty_like(rows)
+        moved[taken] = rows
+        return [replace(piece, rows=moved)]
+    if isinstance(operator, Dense):
+        if taken.size > 2 * operator.shape[0]:
+            return None
+        matrix = operator.matrix[as_slice(taken)]
+        return [Piece(Dense(matrix), rows, piece.columns, left, piece.right)]
+    assert isinstance(operator, Kronecker)
+    j, i = np.divmod(taken, operator.image[0])
+    (some_i, at_i), (some_j, at_j) = (np.unique(k, return_inverse=True) for k in (i, j))
+    grid = span(operator.shape[1]).reshape(operator.argument, order="F")
+    before, after = operator.left, operator.right
+    if taken.size == some_i.size * some_j.size and distinct(taken):  # a submatrix of the product
+        grid = grid[some_i] if before is None else grid[:, some_j] if after is None else grid
+        smaller = product(
+            some_i.size if before is None else before[as_slice(some_i)],
+            some_j.size if after is None else after[:, as_slice(some_j)],
+        )
+        order, used = np.argsort(at_i + some_i.size * at_j), grid.ravel(order="F")
+        right = pick(piece.right, used)
+        return [Piece(smaller, rows[order], piece.columns[used], pick(left, order), right)]
+    if before is None and after is not None:
+        values, used = after.T[j], grid[i]
+    elif before is not None and after is None:
+        if taken.size * before.shape[1] > FEW + GROWTH * (before.size + grid.size):
+            return None
+        values, used = before[i], grid.T[j]
+    else:
+        return None
+    values = values * np.reshape(left, (-1, 1))
+    used = used.ravel()
+    scaled = values.ravel() * pick(piece.right, used)
+    return scaled, rows.repeat(values.shape[1]), piece.columns[used]
+
+
+def product(left: Array | int, right: Array | int) -> Dense | Kronecker:
+    """X ↦ left · X · right in its plainest kind. A factor given as a size is that identity."""
+    if isinstance(left, np.ndarray) and isinstance(right, int) and right == 1:
+        return Dense(left)
+    if isinstance(right, np.ndarray) and isinstance(left, int) and left == 1:
+        return Dense(right.T)
+    return Kronecker(left, right)
+
+
+def add(forms: Sequence[Form]) -> Form:
+    """The sum of forms of one size."""
+    offset = forms[0].offset
+    for form in forms[1:]:
+        offset = offset + form.offset
+    varying = [form for form in forms if form.columns.size or form.pieces]
+    if len(varying) < 2:
+        return (varying or forms)[0].with_offset(offset)
+    pieces: dict[object, Piece] = {}
+    for piece in (piece for form in varying for piece in form.pieces):
+        # Multiples of one expression share these objects, and stay one piece.
+        key = id(piece.operator), id(piece.rows), id(piece.columns), id(piece.right)
+        twin = pieces.get(key)
+        pieces[key] = piece if twin is None else replace(twin, left=twin.left + piece.left)
+    return Form(
+        np.concatenate([form.values for form in varying]),
+        np.concatenate([form.rows for form in varying]),
+        np.concatenate([form.columns for form in varying]),
+        offset,
+        list(pieces.values()),
+    )
+
+
+def stack(forms: Sequence[Form]) -> Form:
+    """The forms' rows, one form after another."""
+    if len(forms) < 2:
+        return forms[0] if forms else Form.constant(NO_VALUES)
+    values = np.concatenate([form.values for form in forms])
+    columns = np.concatenate([form.columns for form in forms])
+    offset = np.concatenate([form.offset for form in forms])
+    if all(form.selection for form in forms):
+        return Form(values, None, columns, offset)
+    sizes = np.array([form.size for form in forms])
+    starts = sizes.cumsum() - sizes
+    rows = np.concatenate([form.rows for form in forms])
+    rows += starts.repeat([form.rows.size for form in forms])
+    pieces = [
+        replace(piece, rows=piece.rows + starts[k])
+        for k, form in enumerate(forms)
+        for piece in form.pieces
+    ]
+    return Form(values, rows, columns, offset, pieces)

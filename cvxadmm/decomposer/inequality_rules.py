@@ -1,0 +1,229 @@
+"""Rules for sign · expression ≤ limit, where the limit is affine.
+
+Each gives a reader of the inequality's multipliers, or None to leave the expression to cones.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+from cvxpy.atoms.quad_form import QuadForm
+
+from cvxadmm import prox
+from cvxadmm.arrays import Array
+from cvxadmm.decomposer import forms
+from cvxadmm.decomposer.atom_rules import grouped
+from cvxadmm.decomposer.forms import Form, span
+from cvxadmm.decomposer.piecewise_rules import sign_of, unsigned
+from cvxadmm.decomposer.sketch import Request
+
+if TYPE_CHECKING:
+    from cvxadmm.decomposer.translator import Translator
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Those of the equality rows and of the inequality rows, and the terms' subgradient."""
+
+    y: Array
+    inequalities: Array
+    u: Array
+
+
+Reader = Callable[[Multipliers], Any]
+
+
+def at_most(to: "Translator", node: Any, sign: float, limit: Form | None) -> Reader:
+    """Require sign · node ≤ limit, entry by entry. No limit means zero."""
+    # Only a zero factor gives an atom the wrong sign, and `_scaled` leaves those to cones.
+    if not to.is_linear(node) and (rule := _RULES.get(type(node))) is not None:
+        reader = rule(to, node, sign, limit or Form.constant(np.zeros(node.size)))
+        if reader is not None:
+            return reader
+    return _rows(to, to.form(node).scaled(sign), limit)
+
+
+def _rows(to: "Translator", form: Form, limit: Form | None) -> Reader:
+    if limit is not None:
+        form = forms.add([form, limit.scaled(-1.0)])
+    rows = to.sketch.require_nonpositive(form)
+    return lambda found: found.inequalities[rows]
+
+
+def _add(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    curved = [argument for argument in node.args if not to.is_linear(argument)]
+    if len(curved) > 1 or (curved[0].shape != node.shape and curved[0].size != node.size):
+        return None
+    rest = [to.broadcast(a, node.shape).scaled(-sign) for a in node.args if a is not curved[0]]
+    return at_most(to, curved[0], sign, forms.add([limit, *rest]))
+
+
+def _scaled(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    factor, argument = to.factor(node)
+    if argument.size != limit.size or not (np.all(factor > 0) or np.all(factor < 0)):
+        return None
+    share = 1 / abs(factor)
+    reader = at_most(to, argument, sign if np.all(factor > 0) else -sign, limit.scaled(share))
+    return lambda found: share * reader(found)
+
+
+def _size_at_most(to: "Translator", node: Any, limit: Form) -> Reader:
+    """|node| ≤ limit."""
+    if not to.is_linear(node) and (sign := sign_of(node)):
+        return at_most(to, node, sign, limit)
+    form, room = to.form(node), limit.scaled(-1.0)
+    above = to.sketch.require_nonpositive(forms.add([form, room]))
+    below = to.sketch.require_nonpositive(forms.add([form.scaled(-1.0), room]))
+    return lambda found: found.inequalities[above] + found.inequalities[below]
+
+
+def _each(to: "Translator", node: Any, sign: float, limit: Form) -> Reader:
+    """A maximum is at most the limit if every argument is."""
+    readers = [
+        at_most(to, argument, sign, limit)
+        if argument.size == limit.size
+        else _rows(to, to.broadcast(argument, node.shape).scaled(sign), limit)
+        for argument in node.args
+    ]
+    return lambda found: sum(reader(found) for reader in readers)
+
+
+def _largest(to: "Translator", node: Any, sign: float, limit: Form) -> Reader:
+    """The largest entry is at most the limit if every entry is."""
+    owners, size = to.owners(node), limit.size
+    if limit.is_constant:
+        limit = Form.constant(limit.offset[owners])
+    else:
+        limit = to.gather(limit, owners)
+    if type(node) is cp.norm_inf:
+        reader = _size_at_most(to, node.args[0], limit)
+    else:
+        reader = at_most(to, node.args[0], sign, limit)
+    return lambda found: np.bincount(owners, reader(found), size)
+
+
+def second_order_cones(to: "Translator", heights: Form, groups: Form) -> Request:
+    """Require each consecutive group's norm to be at most its height."""
+    count = heights.size
+    form = forms.stack([heights, groups])
+    if count > 1:
+        order = np.column_stack([span(count), count + span(groups.size).reshape(count, -1)])
+        form = to.gather(form, order.ravel())
+    return to.sketch.apply(prox.SecondOrderCone(width=form.size // max(count, 1) or 1), form)
+
+
+def _ball(to: "Translator", form: Form, width: int, radius: Array, order: int) -> Reader:
+    """Require each group's 1- or 2-norm to be at most a positive radius, which may be infinite."""
+    finite = radius < np.inf
+    make, dual_order = (prox.Norm1Ball, np.inf) if order == 1 else (prox.Norm2Ball, 2)
+    ball = make(radius[finite], width=width)
+    request = to.sketch.apply(ball, to.sketch.subset(form, finite.repeat(width)))
+
+    def read(found: Multipliers) -> Array:
+        dual = np.zeros(radius.size)
+        normals = request.subgradient(found.u).reshape(-1, width)
+        dual[finite] = np.linalg.norm(normals, dual_order, axis=1)
+        return dual
+
+    return read
+
+
+def _is_radius(limit: Form) -> bool:
+    return limit.is_constant and bool((limit.offset > 0).all())
+
+
+def _norm2(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    if node.p != 2:
+        return None
+    if node.args[0].size == limit.size:
+        return _size_at_most(to, node.args[0], limit)
+    if not _is_radius(limit) and not np.isfinite(limit.offset).all():
+        return None
+    form, width = grouped(to, node, unsigned(node.args[0]))
+    if _is_radius(limit):
+        return _ball(to, form, width, limit.offset, 2)
+    request = second_order_cones(to, limit, form)
+    return lambda found: -request.subgradient(found.u)[:: width + 1]
+
+
+def _norm1(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    if not _is_radius(limit):
+        return None
+    return _ball(to, *grouped(to, node, unsigned(node.args[0])), limit.offset, 1)
+
+
+def _squares(to: "Translator", form: Form, width: int, limit: Array, divisor: float) -> Reader:
+    """Require each group's sum of squares, over the divisor, to be at most a positive limit."""
+    radius = np.sqrt(limit * divisor)
+    reader = _ball(to, form, width, radius, 2)
+    return lambda found: reader(found) * divisor / (2 * radius)
+
+
+def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    if not _is_radius(limit) or not to.is_constant(node.args[1]):
+        return None
+    if (divisor := float(to.constants.weight(node.args[1], ()))) <= 0:
+        return None
+    return _squares(to, *grouped(to, node, unsigned(node.args[0])), limit.offset, divisor)
+
+
+def _quad_form(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    if not _is_radius(limit) or not (root := to.constants.matrix(node.args[1]).root).shape[0]:
+        return None
+    return _squares(to, to.times(to.form(node.args[0]), root), root.shape[0], limit.offset, 1.0)
+
+
+def _is_square(node: Any) -> bool:
+    return isinstance(node, Power) and node.p.value == 2
+
+
+def _power(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    if not _is_square(node) or not _is_radius(limit):
+        return None
+    radius = np.sqrt(limit.offset)
+    reader = _size_at_most(to, node.args[0], Form.constant(radius))
+    return lambda found: reader(found) / (2 * radius)
+
+
+def _sum(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    inner = node.args[0]
+    if type(inner) is cp.abs:
+        return _norm1(to, node, sign, limit)
+    if not _is_square(inner) or not _is_radius(limit):
+        return None
+    return _squares(to, *grouped(to, node, unsigned(inner.args[0])), limit.offset, 1.0)
+
+
+def _reshape(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+    return at_most(to, node.args[0], sign, limit) if node.order == "F" else None
+
+
+_RULES: dict[type, Callable[["Translator", Any, float, Form], Reader | None]] = {
+    AddExpression: _add,
+    NegExpression: lambda to, node, sign, limit: at_most(to, node.args[0], -sign, limit),
+    multiply: _scaled,
+    DivExpression: _scaled,
+    cp.reshape: _reshape,
+    Sum: _sum,
+    cp.norm1: _norm1,
+    Pnorm: _norm2,
+    PnormApprox: _norm2,
+    cp.quad_over_lin: _quad_over_lin,
+    QuadForm: _quad_form,
+    Power: _power,
+    PowerApprox: _power,
+    cp.abs: lambda to, node, sign, limit: _size_at_most(to, node.args[0], limit),
+    cp.maximum: _each,
+    cp.minimum: _each,
+    cp.max: _largest,
+    cp.min: _largest,
+    cp.norm_inf: _largest,
+}

@@ -1,0 +1,168 @@
+"""Inequality rows as intervals: on an entry if the row has only one, and otherwise on a slack.
+
+Rows that are equal up to sign share a slack. An interval's end gives its multiplier to the first
+row that reaches it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, pick, span
+from cvxadmm.operators import Dense, Piece
+from cvxadmm.prox import Piecewise, Term
+
+#: A row with no variables in it may miss by this much, which is rounding in its constants.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Place j < n is the entry x[j], and place n + i is the linear part of row i."""
+
+    form: Form
+    lower: Array
+    upper: Array
+    #: Row owners[k] is coefficients[k] · (place places[k]) + a constant ≤ 0, and sets that end.
+    owners: Indices
+    places: Indices
+    coefficients: Array
+
+
+@dataclass(frozen=True, eq=False)
+class BoundDuals:
+    """Shares out the normal of the box that a term holds among the rows that set its ends."""
+
+    size: int
+    term: Term | None = None
+    #: The rows, their entries among the term's, and their coefficients.
+    ends: tuple[Indices, Indices, Array] = (NO_INDICES, NO_INDICES, NO_VALUES)
+
+    def __call__(self, x: Array | None, u: Array) -> Array:
+        """Each row's multiplier. With no x, u is a normal of the domains alone."""
+        multipliers = np.zeros(self.size)
+        if self.term is not None:
+            function, normal = self.term.function, u[self.term.entries]
+            if x is not None and isinstance(function, Piecewise) and not function.is_set:
+                normal = function.normal(x[self.term.entries], normal)
+            rows, entries, coefficients = self.ends
+            multipliers[rows] = np.maximum(normal[entries] / coefficients, 0.0)
+        return multipliers
+
+
+def _without_bound_rows(form: Form) -> Form:
+    """The form with its dense pieces' rows of at most one entry moved to the triplets."""
+    triplets, pieces = [form.triplets], []
+    for piece in form.pieces:
+        if isinstance(piece.operator, Dense):
+            matrix = piece.operator.matrix
+            sample = matrix[:, :: max(1, matrix.shape[1] // 8)]
+            thin = np.flatnonzero(np.count_nonzero(sample, axis=1) < 2)
+            thin = thin[[np.count_nonzero(matrix[row]) < 2 for row in thin]]
+            if thin.size:
+                at = np.array([np.abs(matrix[row]).argmax() for row in thin])
+                values = matrix[thin, at] * pick(piece.left, thin) * pick(piece.right, at)
+                triplets.append((values, piece.rows[thin], piece.columns[at]))
+                rest = np.delete(span(len(matrix)), thin)
+                operator, left = Dense(matrix[as_slice(rest)]), pick(piece.left, rest)
+                piece = replace(piece, operator=operator, rows=piece.rows[rest], left=left)
+        pieces.append(piece)
+    return Form.build(triplets, pieces, form.offset) if len(triplets) > 1 else form
+
+
+def _alike(a: Piece, b: Piece) -> bool:
+    if not (np.array_equal(a.columns, b.columns) and np.array_equal(a.right, b.right)):
+        return False
+    both_dense = isinstance(a.operator, Dense) and isinstance(b.operator, Dense)
+    return a.operator is b.operator or (
+        both_dense and np.array_equal(a.operator.toarray(), b.operator.toarray())
+    )
+
+
+def _symbolic(form: Form, width: int) -> Form:
+    """The form with each row of a piece as one made-up entry, the same for equal pieces."""
+    triplets = [form.triplets]
+    seen: dict[object, list[tuple[Piece, int]]] = {}
+    for piece in form.pieces:
+        corner = piece.operator.matrix[-1, -1] if isinstance(piece.operator, Dense) else 0.0
+        others = seen.setdefault((piece.operator.shape, piece.columns[0], corner), [])
+        start = next((start for other, start in others[:4] if _alike(piece, other)), None)
+        if start is None:
+            start, width = width, width + piece.rows.size
+            others.append((piece, start))
+        size = piece.rows.size
+        triplets.append((piece.left * np.ones(size), piece.rows, start + span(size)))
+    return Form.build(triplets, [], form.offset)
+
+
+def _first_twins(form: Form, rows: Indices, width: int) -> tuple[Indices, Array]:
+    """For each of the rows, the first with the same linear part up to sign, and that sign."""
+    form = _symbolic(form, width) if form.pieces else form
+    noise = 1.0 + (form.columns * 2654435761 % 1000003) * (form.columns % 1009 + 1.0) * 1e-9
+    marks = np.bincount(form.rows, form.values * noise, form.size)[rows]
+    sizes = np.abs(marks)
+    order = np.argsort(sizes, kind="stable")
+    repeated = np.append(False, sizes[order[1:]] == sizes[order[:-1]])
+    twins, signs = rows.copy(), np.ones(rows.size)
+    if not repeated.any():
+        return twins, signs
+    later = order[repeated]
+    first = order[np.maximum.accumulate(np.where(repeated, 0, span(rows.size)))][repeated]
+    counts = np.diff(form.by_row()[1])
+    kept = counts[rows[later]] == counts[rows[first]]
+    later, first = later[kept], first[kept]
+    sign = np.where(marks[later] == marks[first], 1.0, -1.0)
+    # Equal marks only suggest equal rows, so compare their entries.
+    ours, theirs = (form.gather_triplets(rows[k], form.columns.size) for k in (later, first))
+    assert ours is not None and theirs is not None
+    differs = (ours[2] != theirs[2]) | (ours[0] != sign[ours[1]] * theirs[0])
+    same = np.bincount(ours[1], differs, later.size) == 0
+    twins[later[same]], signs[later[same]] = rows[first[same]], sign[same]
+    return twins, signs
+
+
+def _ends(size: int, places: Indices, ends: Array, rising: Mask) -> tuple[Array, Array]:
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    np.maximum.at(lower, places[~rising], ends[~rising])
+    np.minimum.at(upper, places[rising], ends[rising])
+    return lower, upper
+
+
+def find_intervals(form: Form, width: int) -> Intervals:
+    """The intervals that make up form ≤ 0, for an x of `width` entries."""
+    if not (form.offset < np.inf).all():
+        if np.isnan(form.offset).any():
+            raise ValueError("An inequality's constant term is NaN, as from ∞ − ∞ or 0 · ∞.")
+        possible = form.offset < np.inf  # the other rows become 1 ≤ 0
+        form = form.scaled(1.0 * possible).with_offset(np.where(possible, form.offset, 1.0))
+    form, counts = _without_bound_rows(form).compressed(width)
+    rows = np.flatnonzero(np.where(counts == 0, form.offset > ROUNDING, form.offset > -np.inf))
+    single = counts[rows] == 1
+    places, coefficients = width + rows, np.ones(rows.size)
+    slots = rows[single] if form.selection else np.searchsorted(form.rows, rows[single])
+    places[single], coefficients[single] = form.columns[slots], form.values[slots]
+    general = np.flatnonzero(~single)
+    if general.size > 1:
+        twins, coefficients[general] = _first_twins(form, rows[general], width)
+        places[general] = width + twins
+
+    size, offsets = width + form.size, form.offset[rows]
+    ends, rising = -offsets / coefficients + 0.0, coefficients > 0
+    lower, upper = _ends(size, places, ends, rising)
+    if (lower > upper).any():
+        # Ends that cross by rounding meet. Otherwise rows keep the two apart, for the solver to
+        # prove infeasible.
+        gap = ends - upper[places]
+        close = ~rising & (gap > 0) & (gap <= 4e-16 * np.abs(ends))
+        ends[close] = upper[places[close]]
+        apart = ~rising & (gap > 0) & ~close
+        places[apart], coefficients[apart] = width + rows[apart], 1.0
+        ends[apart], rising[apart] = -offsets[apart], True
+        lower, upper = _ends(size, places, ends, rising)
+
+    binding = np.flatnonzero(ends == np.where(rising, upper[places], lower[places]))
+    side, earliest = 2 * places[binding] + rising[binding], np.full(2 * size, rows.size)
+    np.minimum.at(earliest, side, binding)
+    binding = binding[earliest[side] == binding]
+    return Intervals(form, lower, upper, rows[binding], places[binding], coefficients[binding])

@@ -1,0 +1,277 @@
+"""Put each function directly on entries of x where it can, and otherwise on a slack.
+
+Those whose domain matters choose first, then the bounds and ramps, then all the others.
+"""
+
+from dataclasses import fields
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, Mask
+from cvxadmm.decomposer import forms
+from cvxadmm.decomposer.chains import take_chains
+from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, plain, span, spread
+from cvxadmm.decomposer.intervals import BoundDuals, find_intervals
+from cvxadmm.decomposer.sketch import Ramps, Request, Rows, Sketch
+from cvxadmm.prox import Function, LambdaMax, Piecewise, Term, compose, stack_terms
+from cvxadmm.prox.piecewise import FREE, LEFT, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
+
+_RAMP_FIELDS = [field.name for field in fields(Ramps)]
+
+
+def _table(ramps: list[Ramps], arguments: list[Form]) -> Array:
+    """The ramps' table, with one row for each row of the stacked arguments, or one for all."""
+    columns = [[getattr(ramp, name) for ramp in ramps] for name in _RAMP_FIELDS]
+    shared = not any(isinstance(w, np.ndarray) or w != c[0] for c in columns for w in c)
+    table = np.empty((1 if shared else sum(form.size for form in arguments), 8))
+    table[:, :LEFT] = FREE[:LEFT]
+    for k, column in enumerate(columns):
+        table[:, LEFT + k] = column[0] if shared else spread(column, arguments)
+    return table
+
+
+def _some(table: Array, rows: Indices | Mask) -> Array:
+    return table if len(table) == 1 else table[rows]
+
+
+def _sum(first: Array, second: Array) -> Array | None:
+    both = Piecewise.from_table(first).plus(Piecewise.from_table(second))
+    return None if both is None else both.table
+
+
+def _merged_ramps(sketch: Sketch) -> list[tuple[Form, Ramps]]:
+    """The sketch's ramps, with those of the very same argument joined where they can be."""
+    merged: dict[object, tuple[Form, Ramps]] = {}
+    for number, (form, ramps) in enumerate(sketch.ramps):
+        if id(form) not in merged:
+            merged[id(form)] = form, ramps
+        elif (both := _sum(*(_table([r], [form]) for r in (merged[id(form)][1], ramps)))) is None:
+            merged["apart", number] = form, ramps
+        else:
+            merged[id(form)] = form, Ramps(*map(plain, both.T[LEFT:]))
+    return list(merged.values())
+
+
+def require_finite(values: Array, name: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"The data of {name} holds an infinite value, or NaN made from one.")
+
+
+class Placement:
+    """The terms of a sketch, the rows that tie slacks to their arguments, and the bounds' duals."""
+
+    def __init__(self, sketch: Sketch) -> None:
+        self.sketch, self.rows = sketch, Rows()
+        self.terms: list[Term] = []
+        self.bound_duals = BoundDuals(sketch.nonpositive.size)
+        self._read_absolutes()
+        self.size = n = sketch.size  # of the entries that functions can sit on
+        self._taken = np.zeros(n, bool)
+        self._floor = np.full(n, -np.inf)  # bounds that a function on the entry keeps anyway
+        self._definite: dict[int, Form] = {}
+        self._symmetric = np.zeros(n, bool)
+        requests = sketch.requests + sketch.semidefinite
+        if requests:
+            self._mirror, self._part = np.arange(n), np.empty(n, np.intp)
+            for upper, lower in sketch.mirrors:
+                self._mirror[upper], self._mirror[lower] = lower, upper
+            parts = [c for _, c in sketch.variables], map(np.concatenate, sketch.auxiliary.values())
+            for number, columns in enumerate((*parts[0], *parts[1])):
+                self._part[columns] = number
+
+        first = [r for r in requests if not r.function.finite and not r.function.is_set]
+        first += [r for r in requests if r.function.is_set and r.on_symmetric is not None]
+        for request in first:
+            self._place(request)
+        self._place_piecewise()
+        placed = set(first)
+        for request in requests:
+            if request not in placed:
+                self._place(request)
+        for upper, lower in sketch.mirrors:
+            loose = ~self._symmetric[upper]
+            difference = [Form.of(upper[loose]), Form.of(lower[loose]).scaled(-1.0)]
+            self.rows.add(forms.add(difference), "a variable's symmetry")
+        self.terms = stack_terms(self.terms) if len(self.terms) > 1 else self.terms
+
+    def _slack(self, form: Form, part: str, name: str) -> Indices:
+        require_finite(form.offset, name)
+        columns = self.sketch.allocate(form.size, part)
+        minus = Form(np.full(form.size, -1.0), None, columns, np.zeros(form.size))
+        self.rows.add(forms.add([form, minus]), name)
+        return columns
+
+    def _place(self, request: Request) -> None:
+        function, form = request.function, request.form.as_selection()
+        if form is not None and self._is_implied(request, form):
+            return
+        if form is None or not self._fits(request, form):
+            part = "slack of " + (getattr(function, "symbol", "") or repr(function))
+            request.columns = self._slack(request.form, part, request.name)
+            return self.terms.append(Term(function, request.columns))
+        require_finite(form.offset, request.name)
+        offset = form.offset
+        if request.on_symmetric is not None:
+            function, offset = self._on_symmetric(request, form)
+        request.columns, request.scale, request.direct = form.columns, plain(form.values), True
+        self._taken[form.columns] = True
+        if request.barrier:
+            self._floor[form.columns] = np.where(form.values > 0, -offset / form.values, -np.inf)
+        self.terms.append(Term(compose(function, request.scale, plain(offset)), form.columns))
+
+    def _fits(self, request: Request, form: Form) -> bool:
+        """Are the entries free, with each group in one part and of one scale?"""
+        if form.columns.max() >= self.size or self._taken[form.columns].any():
+            return False
+        scales = np.abs(form.values) if request.on_symmetric is None else form.values
+        mixed = [a for a in (self._part[form.columns], scales) if (a != a[0]).any()]
+        labels = request.function.groups(form.size) if mixed else NO_INDICES
+        for values in mixed:
+            shared = np.empty_like(values)
+            shared[labels] = values
+            if (shared[labels] != values).any():
+                return False
+        return True
+
+    def _is_implied(self, request: Request, form: Form) -> bool:
+        """Is this X ⪰ 0, for an X that another function keeps semidefinite?"""
+        other = self._definite.get(int(form.columns[0]))
+        if other is None or request.on_symmetric is None or not request.function.is_set:
+            return False
+        same = np.array_equal(other.columns, form.columns) and not form.offset.any()
+        request.direct = bool(same and np.array_equal(np.sign(other.values), np.sign(form.values)))
+        request.direct &= not isinstance(plain(form.values), np.ndarray)
+        return request.direct
+
+    def _on_symmetric(self, request: Request, form: Form) -> tuple[Function, Array]:
+        """Leave a symmetric variable's symmetry to the function that sits on it, where it can."""
+        function, order = request.function, request.function.order  # type: ignore[attr-defined]
+        grid, offset = form.columns.reshape(-1, order, order), form.offset.reshape(-1, order, order)
+        if (self._mirror[grid] != grid.mT).any() or request.on_symmetric is None:
+            return function, form.offset
+        if isinstance(function, LambdaMax):
+            if (offset != offset.mT).any():
+                return function, form.offset
+        elif not offset.any():
+            self._definite[int(form.columns[0])] = form
+        self._symmetric[form.columns] = True
+        return request.on_symmetric, ((offset + offset.mT) / 2).ravel()
+
+    def _read_absolutes(self) -> None:
+        """Make each sum of absolute values total variation, or else ramps."""
+        sketch = self.sketch
+        two_wide = [
+            (form, weight)
+            for form, weight in sketch.absolutes
+            if not form.selection and not form.pieces and form.columns.size <= 2 * form.size
+        ]
+        if two_wide:
+            arguments, weights = zip(*two_wide, strict=True)
+            form, weight = forms.stack(arguments), spread(weights, arguments)
+            taken = take_chains(sketch, form, weight)
+            if taken.any():
+                gone = {id(argument) for argument in arguments}
+                sketch.absolutes = [pair for pair in sketch.absolutes if id(pair[0]) not in gone]
+                if not taken.all():
+                    sketch.absolutes.append((sketch.subset(form, ~taken), weight[~taken]))
+        sketch.ramps += [(form, Ramps(0.0, 0.0, w, w)) for form, w in sketch.absolutes]
+
+    def _place_ramps(self) -> tuple[Indices, Array]:
+        """Give slacks to the ramps that need them. Return the others' entries and their table."""
+        pairs = _merged_ramps(self.sketch)
+        arguments = [form for form, _ in pairs]
+        table = _table([ramps for _, ramps in pairs], arguments)
+        form, counts = forms.stack(arguments).compressed(self.sketch.size)
+        require_finite(form.offset, "the objective")
+        counts *= (table[:, LEFT_SLOPE] > 0) | (table[:, RIGHT_SLOPE] > 0)
+        if not counts.all():
+            fixed = Piecewise.from_table(_some(table, counts == 0))
+            self.sketch.constant += fixed.value(form.offset[counts == 0])
+
+        rows = np.flatnonzero(counts == 1)
+        slots = rows if form.selection else np.searchsorted(form.rows, rows)
+        columns, own = form.columns[slots], _some(table, rows)
+        if rows.size:
+            scale, shift = plain(form.values[slots]), plain(form.offset[rows])
+            own = compose(Piecewise.from_table(own), scale, shift).table  # type: ignore[attr-defined]
+        general = counts > 1
+        if not forms.distinct(columns):
+            own = np.array(np.broadcast_to(own, (rows.size, 8)))
+            _, first, slot = np.unique(columns, return_index=True, return_inverse=True)
+            rest = np.delete(span(rows.size), first)
+            for _ in range(3):  # each round joins one more ramp to every entry that has one
+                now = rest[np.unique(slot[rest], return_index=True)[1]]
+                if not now.size or (both := _sum(own[first[slot[now]]], own[now])) is None:
+                    break
+                own[first[slot[now]]], rest = both, np.setdiff1d(rest, now)
+            general[rows[rest]] = True
+            columns, own = columns[first], own[first]
+        if general.any():
+            slack = self._slack(self.sketch.subset(form, general), "residual", "the objective")
+            self.terms.append(Term(Piecewise.from_table(_some(table, general)), slack))
+        return columns, own
+
+    def _inequalities(self) -> Rows:
+        rows = self.sketch.nonpositive
+        if self.sketch.bounds:
+            entries = [Form.of(columns) for columns, _, _ in self.sketch.bounds]
+            form = forms.stack(entries)
+            lower, upper = (spread([b[k] for b in self.sketch.bounds], entries) for k in (1, 2))
+            for side, offset in ((form.scaled(-1.0), lower), (form, -upper)):
+                if (offset != -np.inf).any():
+                    rows.add(side.with_offset(offset), "a variable's bounds")
+        return rows
+
+    def _place_piecewise(self) -> None:
+        sketch, n = self.sketch, self.size
+        ramped, ramps = self._place_ramps() if sketch.ramps else (NO_INDICES, NO_VALUES)
+        inequalities, used = self._inequalities(), np.zeros(n, bool)
+        used[ramped] = True
+        found = find_intervals(forms.stack(inequalities.forms), n) if inequalities.size else None
+        if found is not None:
+            found.lower[:n][found.lower[:n] <= self._floor] = -np.inf
+            used = np.append(used, np.zeros(inequalities.size, bool))
+            used |= (found.lower > -np.inf) | (found.upper < np.inf)
+        places = np.flatnonzero(used)
+        if not places.size:
+            return
+        position = used.cumsum() - 1
+        if found is None and len(ramps) == 1:
+            table = ramps
+        else:
+            table = np.zeros((places.size, 8))
+            table[:, :LEFT] = FREE[:LEFT]
+            if ramped.size:
+                table[position[ramped]] = ramps
+
+        columns, count = places.copy(), int(np.searchsorted(places, n))
+        busy = np.flatnonzero(self._taken[places[:count]])
+        self._taken[places[:count]] = True
+        if busy.size:
+            columns[busy] = self._slack(Form.of(places[busy]), "copy", "a variable's copy")
+        if found is not None:
+            lower, upper = found.lower[places], found.upper[places]
+            if count < places.size:
+                # The slack is the row less its bound; of two bounds, the one nearer to zero.
+                low, high = lower[count:], upper[count:]
+                shift = np.where(np.abs(low) < np.abs(high), low, high)
+                low -= shift
+                high -= shift
+                form = sketch.subset(found.form, used[n:]).with_offset(-shift)
+                columns[count:] = self._slack(form, "slack", "an inequality")
+                self._name_rows(inequalities, places[count:] - n)
+            table[:, LOWER], table[:, UPPER] = lower, upper
+        if len(table) > 1 and (table[-1] == table[0]).all() and (table == table[0]).all():
+            table = table[:1].copy()
+        self.terms.append(Term(Piecewise.from_table(table), columns))
+        if found is not None:
+            kept = used[found.places]
+            ends = found.owners[kept], position[found.places[kept]], found.coefficients[kept]
+            self.bound_duals = BoundDuals(inequalities.size, self.terms[-1], ends)
+
+    def _name_rows(self, inequalities: Rows, kept: Indices) -> None:
+        """Name the rows just added, which are the inequalities' rows `kept`, one by one."""
+        first = self.rows.names.pop()[1]
+        names, _, stops = zip(*inequalities.names, strict=True)
+        edges = (first + np.searchsorted(kept, (0, *stops))).tolist()
+        self.rows.names += zip(names, edges[:-1], edges[1:], strict=True)

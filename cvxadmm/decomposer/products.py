@@ -1,0 +1,178 @@
+"""Constant matrices times forms. Each function returns None where the result would fill in."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxadmm.arrays import Array, Indices, as_slice
+from cvxadmm.decomposer.forms import Form, Triplets, distinct, plain, product, span
+from cvxadmm.operators import Dense, Piece
+from cvxadmm.operators.stacked import SMALL_PIECE
+
+#: A dense matrix with at most this share of nonzeros is treated as sparse.
+SPARSE_SHARE = 0.1
+#: Products of sparse maps are multiplied out up to this many entries, whatever their growth.
+AFFORDABLE = 200_000
+
+
+class Matrix:
+    """A constant matrix, and whether it is worth keeping dense."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.shape: tuple[int, int] = value.shape
+        self.dense = isinstance(value, np.ndarray) and _worth_keeping(value)
+
+    @cached_property
+    def triplets(self) -> Triplets:
+        value = self.value
+        if isinstance(value, np.ndarray):
+            rows, columns = value.nonzero()
+            return value[rows, columns], rows, columns
+        if value.format not in ("csr", "csc"):
+            value = value.tocsr()
+        major = span(value.indptr.size - 1).repeat(value.indptr[1:] - value.indptr[:-1])
+        data, minor = value.data[: major.size], value.indices[: major.size].astype(np.intp)
+        return (data, major, minor) if value.format == "csr" else (data, minor, major)
+
+    @cached_property
+    def symmetric(self) -> "Matrix":
+        """(M + Mᵀ)/2, which is M itself if that is dense and symmetric."""
+        if isinstance(self.value, np.ndarray) and np.array_equal(self.value, self.value.T):
+            return self
+        return Matrix((self.value + self.value.T) / 2)
+
+    @cached_property
+    def root(self) -> "Matrix":
+        """An R with RᵀR = ±M, for a semidefinite M."""
+        square = self.symmetric.value
+        square = square.toarray() if sp.issparse(square) else square
+        square = square if np.trace(square) >= 0 else -square
+        try:
+            return Matrix(np.linalg.cholesky(square).T)
+        except np.linalg.LinAlgError:
+            # Equal diagonal entries keep the small ones from being lost beside the large.
+            scale = np.sqrt(np.where(np.diag(square) > 0, np.diag(square), 1.0))
+            values, vectors = np.linalg.eigh(square / scale / scale[:, None])
+            kept = values > 1e-14 * values[-1]
+            return Matrix((vectors[:, kept] * np.sqrt(values[kept])).T * scale)
+
+
+def _worth_keeping(value: Array) -> bool:
+    if value.size < SMALL_PIECE or min(value.shape) == 1:
+        return False
+    sample = value[:: max(1, len(value) // 16)]
+    if np.count_nonzero(sample) > 2 * SPARSE_SHARE * sample.size:
+        return True
+    return bool(np.count_nonzero(value) > SPARSE_SHARE * value.size)
+
+
+def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
+    """S · form, for the sparse S with these entries and `size` rows."""
+    weights, targets, sources = entries
+    offset = np.zeros(size)
+    if form.offset.any():
+        offset += np.bincount(targets, weights * form.offset[sources], size)
+    if form.selection:
+        return Form(weights * form.values[sources], targets, form.columns[sources], offset)
+    gathered = form.gather_triplets(sources, AFFORDABLE)
+    if gathered is None:
+        return None
+    values, which, columns = gathered
+    triplets, pieces = [(values * weights[which], targets[which], columns)], []
+    for piece, position in zip(form.pieces, form.positions(), strict=True):
+        used = np.flatnonzero(position[sources] >= 0)
+        if not used.size:
+            continue
+        rows, at = np.unique(targets[used], return_inverse=True)
+        shape = (rows.size, piece.rows.size)
+        factor = sp.csr_array((weights[used], (at, position[sources[used]])), shape=shape)
+        factor.data *= np.broadcast_to(piece.left, piece.rows.shape)[factor.indices]
+        if isinstance(piece.operator, Dense) and rows.size > 16:
+            if rows.size > 2 * piece.rows.size:
+                return None
+            matrix = factor @ piece.operator.matrix
+        elif rows.size <= 16:
+            matrix = np.array([piece.operator.rmatvec(row) for row in factor.toarray()])
+        else:
+            return None
+        pieces.append(Piece(Dense(matrix), rows, piece.columns, 1.0, piece.right))
+    result = Form.build(triplets, pieces, offset)
+    return result.merged() if values.size > 2 * form.columns.size else result
+
+
+def _layers(form: Form) -> list[Triplets] | None:
+    """The form as a sum of a few selections of some of its rows, with no entry of x in two."""
+    if form.pieces or not distinct(form.columns):
+        return None
+    if form.selection:
+        return [form.triplets]
+    order, starts = form.by_row()
+    depth = span(order.size) - starts[form.rows[order]]
+    count = int(depth.max(initial=-1)) + 1
+    if count > 4:
+        return None
+    slots = [order[depth == k] for k in range(count)]
+    return [(form.values[k], form.rows[k], form.columns[k]) for k in slots]
+
+
+def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None:
+    """left · X · right, for dense factors. A factor given as a size is that identity."""
+    operator = product(left, right)
+    rows = span(operator.shape[0])
+    offset = operator.matvec(form.offset) if form.offset.any() else np.zeros(rows.size)
+    layers = _layers(form)
+    if layers is not None and all(layer[1].size == form.size for layer in layers):
+        pieces = [Piece(operator, rows, columns, 1.0, plain(v)) for v, _, columns in layers]
+        return Form.build([], pieces, offset)
+    if not isinstance(operator, Dense):
+        return None
+    matrix = operator.matrix
+    if layers is not None:
+        pieces = [
+            Piece(Dense(matrix[:, as_slice(used)]), rows, columns, 1.0, plain(values))
+            for values, used, columns in layers
+        ]
+        return Form.build([], pieces, offset)
+    columns, at = np.unique(form.columns, return_inverse=True)
+    width = columns.size + sum(piece.columns.size for piece in form.pieces)
+    held = matrix.size + form.columns.size + sum(piece.operator.cost for piece in form.pieces)
+    if rows.size * width > 2 * held or not all(isinstance(p.operator, Dense) for p in form.pieces):
+        return None
+    pieces = [
+        Piece(
+            Dense((matrix[:, p.row_slice] * p.left) @ p.operator.toarray()),
+            rows,
+            p.columns,
+            right=p.right,
+        )
+        for p in form.pieces
+    ]
+    if columns.size:
+        inner = sp.csr_array((form.values, (at, form.rows)), shape=(columns.size, form.size))
+        pieces.append(Piece(Dense((inner @ matrix.T).T), rows, columns))
+    return Form.build([], pieces, offset)
+
+
+def times(form: Form, matrix: Matrix, on_left: bool) -> Form | None:
+    """MX or XM, where the form is the matrix X in Fortran order."""
+    (m, n), value = matrix.shape, matrix.value
+    inner, outer = (n, m) if on_left else (m, n)
+    count = form.size // inner
+    if matrix.dense:
+        return sandwiched(form, value, count) if on_left else sandwiched(form, count, value)
+    values, rows, columns = matrix.triplets
+    targets, sources = (rows, columns) if on_left else (columns, rows)
+    if count > 1:
+        mostly_full = isinstance(value, np.ndarray) and 2 * values.size > value.size
+        if mostly_full and min(m, n) > 4 and values.size * count > 5 * AFFORDABLE:
+            return sandwiched(form, value, count) if on_left else sandwiched(form, count, value)
+        copies: Indices = span(count)[:, None]
+        if on_left:
+            targets, sources = targets + outer * copies, sources + inner * copies
+        else:
+            targets, sources = targets * count + copies, sources * count + copies
+        values, targets, sources = np.tile(values, count), targets.ravel(), sources.ravel()
+    return mapped(form, (values, targets, sources), outer * count)

@@ -1,0 +1,143 @@
+"""What the rules ask for, noted down. It is placed on entries, and like things batched, later."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, Mask
+from cvxadmm.decomposer import forms
+from cvxadmm.decomposer.forms import Form, Triplets, Weight
+from cvxadmm.operators import Piece
+from cvxadmm.prox import Function
+
+
+@dataclass(frozen=True)
+class Ramps:
+    """Two ramps on each entry, with the parameters of `prox.Piecewise`."""
+
+    left: Weight = 0.0
+    right: Weight = 0.0
+    left_slope: Weight = 0.0
+    right_slope: Weight = 0.0
+    left_softness: Weight = 0.0
+    right_softness: Weight = 0.0
+
+
+@dataclass(eq=False)
+class Request:
+    """function(form). Once it is placed, the argument is scale ∘ x[columns] + a constant."""
+
+    function: Function
+    form: Form
+    name: str
+    #: For a function of eigenvalues, the variant whose domain holds only symmetric matrices.
+    on_symmetric: Function | None = None
+    #: Does the slope turn infinite at zero, so that the bound "argument ≥ 0" never binds?
+    barrier: bool = False
+    #: None if another function's domain implies this one, so that it was left out.
+    columns: Indices | None = None
+    scale: Weight = 1.0
+    direct: bool = False
+
+    def subgradient(self, u: Array) -> Array:
+        """The function's subgradient, from the model's."""
+        return np.zeros(self.form.size) if self.columns is None else u[self.columns] / self.scale
+
+
+class Rows:
+    """Forms one after another, each with the name of what it came from."""
+
+    def __init__(self) -> None:
+        self.forms: list[Form] = []
+        self.names: list[tuple[str, int, int]] = []
+        self.size = 0
+
+    def add(self, form: Form, name: str) -> slice:
+        start, self.size = self.size, self.size + form.size
+        self.forms.append(form)
+        self.names.append((name, start, self.size))
+        return slice(start, self.size)
+
+
+class Sketch:
+    """A model in the making."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        #: The entries of each user's variable, and those of each kind of auxiliary one.
+        self.variables: list[tuple[str, Indices]] = []
+        self.auxiliary: dict[str, list[Indices]] = {}
+        #: What the rules are working on, for naming rows.
+        self.source = "the objective"
+
+        self.constant = 0.0
+        self.linear: list[tuple[Form, Weight]] = []
+        self.squares: list[tuple[Form, Weight]] = []
+        self.absolutes: list[tuple[Form, Weight]] = []
+        self.ramps: list[tuple[Form, Ramps]] = []
+        self.hessian: tuple[list[Triplets], list[Piece]] = ([], [])
+        self.requests: list[Request] = []
+        self.zero, self.nonpositive = Rows(), Rows()
+        #: Forms that must be zero, and that define entries standing for parts of expressions.
+        self.definitions: list[Form] = []
+
+        # Attributes come after constraints, so that a constraint gets the dual where both bind.
+        self.bounds: list[tuple[Indices, Weight, Weight]] = []
+        self.semidefinite: list[Request] = []
+        #: Pairs of entries that are equal by symmetry.
+        self.mirrors: list[tuple[Indices, Indices]] = []
+
+        #: What the objective's value needs of the point: forms ≥ 0 (> 0 if marked), and forms = 0.
+        self.domains: list[tuple[Form, bool]] = []
+        self.symmetries: list[Form] = []
+        self._defined: dict[int, tuple[Form, Form]] = {}
+
+    def allocate(self, size: int, name: str, auxiliary: bool = True) -> Indices:
+        """New entries of x."""
+        columns = np.arange(self.size, self.size + size)
+        self.size += size
+        if not auxiliary:
+            self.variables.append((name, columns))
+        elif size:
+            self.auxiliary.setdefault(name, []).append(columns)
+        return columns
+
+    def define(self, form: Form) -> Form:
+        """The same form, as a selection of new entries that rows tie to it."""
+        if id(form) not in self._defined:
+            entries = Form.of(self.allocate(form.size, "intermediate"))
+            linear = form.with_offset(entries.offset)
+            self.definitions.append(forms.add([linear, entries.scaled(-1.0)]))
+            self._defined[id(form)] = form, entries.with_offset(form.offset)
+        return self._defined[id(form)][1]
+
+    def retry(self, operation: Callable[..., Form | None], form: Form, *data: Any) -> Form:
+        """An operation on a form, or on new entries in its place if that would fill in."""
+        result = operation(form, *data)
+        if result is None:
+            result = operation(self.define(form), *data)
+        assert result is not None
+        return result
+
+    def subset(self, form: Form, kept: Mask) -> Form:
+        return self.retry(Form.subset, form, kept)
+
+    def require_zero(self, form: Form) -> slice:
+        return self.zero.add(form, self.source)
+
+    def require_nonpositive(self, form: Form) -> slice:
+        return self.nonpositive.add(form, self.source)
+
+    def apply(
+        self,
+        function: Function,
+        form: Form,
+        on_symmetric: Function | None = None,
+        barrier: bool = False,
+    ) -> Request:
+        request = Request(function, form, self.source, on_symmetric, barrier)
+        if form.size:
+            self.requests.append(request)
+        return request

@@ -1,0 +1,260 @@
+"""One pass over a problem before any work: its curvature, its Parameters, and what we refuse.
+
+The curvature follows CVXPY's composition rule exactly, at a fraction of the cost of `is_dcp`.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints import Equality, FiniteSet, Inequality, NonNeg, NonPos
+from cvxpy.constraints.constraint import Constraint
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.transforms.indicator import indicator
+from scipy.sparse.linalg import ArpackNoConvergence
+
+#: How deeply expressions may be nested. CVXPY itself runs out of stack at about this depth.
+MAX_DEPTH = 250
+TOO_DEEP = (
+    f"An expression is nested too deeply; the limit is {MAX_DEPTH} levels. "
+    "Give intermediate results variables of their own, tied by equality constraints."
+)
+
+# A curvature is a set of these bits. LINEAR is affine with no nonlinear atom inside, which
+# 0 * norm(x) is not.
+CONVEX, CONCAVE, _NO_ATOM, _NO_VARIABLE = 1, 2, 4, 8
+AFFINE = CONVEX | CONCAVE
+LINEAR = AFFINE | _NO_ATOM
+CONSTANT = LINEAR | _NO_VARIABLE
+
+_PRODUCTS = (MulExpression, multiply, DivExpression)
+
+
+def describe(expression: Any) -> str:
+    """A short name for an expression, which prints none of its data."""
+
+    def name(node: Any, depth: int) -> str:
+        if isinstance(node, cp.Constant):
+            size = "×".join(map(str, node.shape))
+            return f"<constant {size}>" if node.shape else f"{node.value:g}"
+        if isinstance(node, Leaf):
+            return str(node.name())
+        kind = type(node)
+        if kind is Promote:
+            return name(node.args[0], depth)
+        if not depth or not isinstance(node, Atom):
+            return "…" if isinstance(node, Atom) else kind.__name__
+        names = [name(argument, depth - 1) for argument in node.args[:4]]
+        names += ["…"] * (len(node.args) > 4)
+        if kind is AddExpression or kind in _PRODUCTS:
+            return "(" + f" {getattr(kind, 'OP_NAME', '+')} ".join(names) + ")"
+        if isinstance(node, Power):
+            return f"power({names[0]}, {name(node.p, 0)})"
+        label = "-" if kind is NegExpression else kind.__name__.removesuffix("Approx")
+        return f"{label}({', '.join(names)})"
+
+    return name(expression, 4)
+
+
+def _flipped(curvature: int) -> int:
+    return curvature ^ AFFINE if curvature & AFFINE in (CONVEX, CONCAVE) else curvature
+
+
+def _quadratic_curvature(atom: Any) -> int:
+    """CVXPY's test for a semidefinite matrix, by Cholesky where that settles it."""
+    matrix, tolerance = atom.args[1], cp.settings.EIGVAL_TOL
+    if type(matrix) is cp.Constant and isinstance(matrix.value, np.ndarray):
+        sign = np.sign(np.trace(matrix.value).real)
+        if np.abs(np.diag(matrix.value)).max() > tolerance:
+            try:
+                np.linalg.cholesky(sign * matrix.value + tolerance * np.eye(matrix.shape[0]))
+                return CONVEX if sign > 0 else CONCAVE
+            except np.linalg.LinAlgError:
+                pass
+    try:
+        return CONVEX * bool(atom.is_atom_convex()) | CONCAVE * bool(atom.is_atom_concave())
+    except ArpackNoConvergence:
+        value = matrix.value
+        values = np.linalg.eigvalsh(value if isinstance(value, np.ndarray) else value.toarray())
+        return CONVEX * bool(values[0] >= -tolerance) | CONCAVE * bool(values[-1] <= tolerance)
+
+
+class Survey:
+    """The curvature of every node seen so far, and the Parameters among them."""
+
+    def __init__(self, linear_atoms: frozenset[type]) -> None:
+        self.known: dict[int, int] = {}
+        self.parameters: dict[int, Any] = {}
+        self.complex = False
+        self._linear_atoms = linear_atoms
+        self._roots: list[Any] = []  # held so that no id is reused
+
+    def copy(self) -> "Survey":
+        other = Survey(self._linear_atoms)
+        other.known, other.parameters = dict(self.known), dict(self.parameters)
+        other.complex, other._roots = self.complex, list(self._roots)
+        return other
+
+    def __call__(self, expression: Any) -> int:
+        curvature = self.known.get(id(expression))
+        if curvature is None:
+            self._roots.append(expression)
+            curvature = self._visit(expression, 0)
+        return curvature
+
+    def _visit(self, node: Any, depth: int) -> int:
+        if depth > MAX_DEPTH:
+            raise ValueError(TOO_DEEP)
+        kind, known = type(node), self.known
+        if kind is cp.Constant:
+            value = node.value
+            self.complex |= type(value) is not float and np.iscomplexobj(value)
+            known[id(node)] = CONSTANT
+            return CONSTANT
+        if kind not in self._linear_atoms and not isinstance(node, Atom):
+            curvature = known[id(node)] = self._other(node, depth)
+            return curvature
+        parts, common = [], CONSTANT
+        for argument in node.args:
+            part = known.get(id(argument))
+            parts.append(self._visit(argument, depth + 1) if part is None else part)
+            common &= parts[-1]
+        if kind not in self._linear_atoms:
+            curvature = self._atom(node, parts, common)
+        elif common == CONSTANT or 0 in node.shape:
+            curvature = CONSTANT
+        elif kind in _PRODUCTS:
+            curvature = self._product(node, parts)
+        elif common == LINEAR or kind is AddExpression:
+            curvature = common
+        else:
+            curvature = (
+                _flipped(common) if kind is NegExpression else _composed(node, AFFINE, parts)
+            )
+        known[id(node)] = curvature
+        return curvature
+
+    def _product(self, node: Any, parts: list[int]) -> int:
+        side = 1 if parts[1] == CONSTANT else 0
+        if parts[side] != CONSTANT or (side == 0 and type(node) is DivExpression):
+            return 0
+        other, factor = parts[1 - side], node.args[side]
+        if other & AFFINE == AFFINE:
+            return other
+        if type(factor) is cp.Constant and not factor.shape and not self.complex:
+            rising, falling = factor.value >= 0, factor.value <= 0
+        else:
+            rising, falling = factor.is_nonneg(), factor.is_nonpos()
+        return (other if rising else 0) | (_flipped(other) if falling else 0)
+
+    def _atom(self, node: Any, parts: list[int], common: int) -> int:
+        kind = type(node)
+        if kind.parameters is not Atom.parameters:  # some atoms keep Parameters outside their args
+            self.note(node)
+        if kind is cp.perspective:
+            self.note(node.f)
+        if common == CONSTANT or 0 in node.shape:
+            return CONSTANT
+        if kind.is_constant is not Atom.is_constant and node.is_constant():
+            return CONSTANT
+        if kind.is_convex is not Atom.is_convex or kind.is_concave is not Atom.is_concave:
+            return CONVEX * bool(node.is_convex()) | CONCAVE * bool(node.is_concave())
+        if kind is QuadForm:
+            return _composed(node, _quadratic_curvature(node), parts)
+        own = CONVEX * bool(node.is_atom_convex()) | CONCAVE * bool(node.is_atom_concave())
+        return _composed(node, own, parts)
+
+    def _other(self, node: Any, depth: int) -> int:
+        if isinstance(node, Leaf):
+            self.complex |= bool(node.is_complex())
+            if isinstance(node, cp.Variable):
+                if node.attributes["boolean"] or node.attributes["integer"]:
+                    raise cp.SolverError(
+                        f"The variable {node.name()} is integer or boolean, "
+                        "and ADMM solves only continuous problems."
+                    )
+                for bound in node.bounds or ():
+                    if isinstance(bound, cp.Expression):
+                        self.note(bound)
+                return LINEAR
+            self.note(node)
+            return CONSTANT
+        if isinstance(node, indicator):
+            for constraint in node.args:
+                self.check_constraint(constraint, "A constraint in an indicator", depth + 1)
+            return CONVEX
+        if node.args and isinstance(node.args[0], cp.Problem):
+            self.check(node.args[0])
+        self.note(node)
+        if node.is_constant():
+            return CONSTANT
+        return CONVEX * bool(node.is_convex()) | CONCAVE * bool(node.is_concave())
+
+    def note(self, expression: Any) -> None:
+        """Record an expression's Parameters."""
+        for parameter in expression.parameters():
+            self.parameters[id(parameter)] = parameter
+
+    def check(self, problem: Any) -> None:
+        """Raise unless the problem is continuous and follows the DCP rules."""
+        wanted = CONCAVE if isinstance(problem.objective, cp.Maximize) else CONVEX
+        self._require(problem.objective.expr, wanted, "The objective", 0)
+        for number, constraint in enumerate(problem.constraints):
+            self.check_constraint(constraint, f"Constraint {number}", 0)
+
+    def check_constraint(self, constraint: Constraint, name: str, depth: int) -> None:
+        kind = type(constraint)
+        if kind is Equality:
+            self._require(constraint.expr, AFFINE, name, depth)
+        elif kind is Inequality or kind is NonPos or kind is NonNeg:
+            self._require(constraint.expr, CONCAVE if kind is NonNeg else CONVEX, name, depth)
+        elif kind is FiniteSet:
+            raise cp.SolverError(
+                f"{name} is a FiniteSet, which needs integer variables, "
+                "and ADMM solves only continuous problems."
+            )
+        else:
+            for argument in constraint.args:
+                self._require(argument, AFFINE, name, depth)
+            if isinstance(getattr(constraint, "alpha", None), cp.Expression):
+                self.note(constraint.alpha)
+
+    def _require(self, expression: Any, wanted: int, name: str, depth: int) -> None:
+        self._roots.append(expression)
+        if self._visit(expression, depth) & wanted == wanted:
+            return
+        for constant in expression.constants():  # NaN has no sign, which is the real cause then
+            value = constant.value
+            if np.isnan(value.data if hasattr(value, "nnz") else value).any():
+                raise ValueError(f"The problem's data contains NaN, in {describe(expression)}.")
+        words = {CONVEX: "convex", CONCAVE: "concave", AFFINE: "affine", 0: "of unknown curvature"}
+        term, needed = self._culprit(expression, wanted)
+        raise cp.error.DCPError(
+            f"Problem does not follow DCP rules. {name} is not DCP: {describe(term)} is "
+            f"{words[self(term) & AFFINE]}, where it has to be {words[needed]}."
+        )
+
+    def _culprit(self, node: Any, wanted: int) -> tuple[Any, int]:
+        """The smallest term to blame, and the curvature that it lacks."""
+        if type(node) is NegExpression:
+            return self._culprit(node.args[0], _flipped(wanted))
+        for argument in node.args if isinstance(node, Atom) else ():
+            needed = wanted if type(node) is AddExpression else 0
+            if not self(argument) or self(argument) & needed != needed:
+                return self._culprit(argument, wanted)
+        return node, wanted
+
+
+def _composed(atom: Any, own: int, parts: list[int]) -> int:
+    """The curvature of an atom of curvature `own`, applied to arguments with these."""
+    for k, part in enumerate(parts):
+        if own and part & AFFINE != AFFINE:
+            own &= (part if atom.is_incr(k) else 0) | (_flipped(part) if atom.is_decr(k) else 0)
+    return own

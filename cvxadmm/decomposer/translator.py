@@ -1,0 +1,143 @@
+"""Runs the rules over a problem. An atom that has none, or is nested, goes to cones by itself."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from cvxadmm.decomposer import atom_rules, constraint_rules, forms, own_atoms
+from cvxadmm.decomposer.complexes import Pair, Splitter, or_zero
+from cvxadmm.decomposer.constants import Constants
+from cvxadmm.decomposer.forms import Form
+from cvxadmm.decomposer.inequality_rules import Reader
+from cvxadmm.decomposer.objective import Objective
+from cvxadmm.decomposer.sketch import Sketch
+from cvxadmm.decomposer.survey import Survey
+from cvxadmm.decomposer.variables import lay_out
+from cvxadmm.decomposer.walk import Walker
+
+
+class Translator(Walker):
+    """Fills a sketch from an objective and constraints."""
+
+    def __init__(self, variables: list[Any], survey: Survey, constants: Constants) -> None:
+        super().__init__(Sketch(), survey, constants)
+        self.layouts = [lay_out(v, self.sketch, constants, own=True) for v in variables]
+        for layout in self.layouts:
+            self.bind(layout.variable, layout.real)
+        self.objective = Objective(self, atom_rules.RULES | own_atoms.rules())
+        self._splitter = Splitter(self, self.layouts) if survey.complex else None
+
+    def close(self) -> None:
+        """Break the cycles of references, so that the forms are freed at once."""
+        del self.objective, self._splitter
+
+    def split(self, expression: Any) -> Pair:
+        """An expression's real part, and its imaginary part or None."""
+        if self._splitter is None:
+            return expression, None
+        real, imaginary = self._splitter(expression)
+        return or_zero(real, expression.shape), imaginary
+
+    def dilated(self, matrices: list[Any]) -> list[Any]:
+        """Hermitian matrices A + iB as real symmetric ones: [[A, −B], [B, A]], or A if all are."""
+        pairs = [self.split(matrix) for matrix in matrices]
+        if all(imaginary is None for _, imaginary in pairs):
+            return [real for real, _ in pairs]
+        pairs = [(a, or_zero(b, a.shape)) for a, b in pairs]
+        blocks = [cp.bmat([[a, -b], [b, a]]) for a, b in pairs]
+        return [
+            wraps.symmetric_wrap(block) if matrix.is_hermitian() else block
+            for block, matrix in zip(blocks, matrices, strict=True)
+        ]
+
+    def optimise(self, objective: Any) -> None:
+        sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
+        self.objective.add(self.split(objective.expr)[0], sign)
+        self.objective.finish()
+
+    def impose(self, constraint: Any) -> Reader:
+        rule = constraint_rules.RULES.get(type(constraint).__name__)
+        if rule is None:
+            raise ValueError(f"A constraint of class {type(constraint).__name__} is not supported.")
+        return rule(self, constraint)
+
+    def open_problem(self, node: Any) -> Any:
+        """Impose the constraints of a `partial_optimize`, and give its objective."""
+        for constraint in node.args[0].constraints:
+            self.impose(constraint)
+        return self.split(node.args[0].objective.expr)[0]
+
+    def epigraph(self, atom: Any) -> Form:
+        kind = type(atom)
+        if kind is PartialProblem:
+            return self.form(self.open_problem(atom))
+        if kind is indicator:
+            for constraint in atom.args:
+                self.impose(constraint)
+            return Form.constant(np.zeros(1))
+        if kind is QuadForm:
+            matrix = self.constants.matrix(atom.args[1])
+            if not matrix.root.shape[0]:
+                return Form.constant(np.zeros(1))
+            image = self._stand_in(self.times(self.form(atom.args[0]), matrix.root))
+            sign = 1.0 if matrix.value.diagonal().sum() >= 0 else -1.0
+            return self.form(cp.sum_squares(image)).scaled(sign)
+        if kind not in CANON_METHODS:
+            return own_atoms.epigraph(self, atom)
+        self.note_domain(atom)
+        arguments = [
+            a if self.is_linear(a) else self._stand_in(self.form(a), a.shape) for a in atom.args
+        ]
+        expression, constraints = CANON_METHODS[kind](atom, arguments)
+        for constraint in constraints:
+            self.impose(constraint)
+        expression = cp.Expression.cast_to_const(expression)
+        if expression.size == atom.size:
+            return self.form(expression)
+        return self.broadcast(expression, atom.shape)
+
+    def _stand_in(self, form: Form, shape: tuple[int, ...] | None = None) -> Any:
+        """A CVXPY variable whose form is this one."""
+        variable = cp.Variable(form.size if shape is None else shape)
+        self.bind(variable, form)
+        return variable
+
+    def note_domain(self, atom: Any) -> None:
+        """Record what the atom needs of its arguments for CVXPY to evaluate it."""
+        kind, first = type(atom), atom.args[0]
+        if kind is cp.log1p:
+            self._keep_above(first, -1.0, strictly=True)
+        elif kind in (cp.log, cp.entr, cp.xexp) or isinstance(atom, GeoMean):
+            self._keep_above(first, 0.0, strictly=kind is cp.log)
+        elif kind in (cp.kl_div, cp.rel_entr):
+            self._keep_above(first, 0.0, strictly=False)
+            self._keep_above(atom.args[1], 0.0, strictly=True)
+        elif kind is cp.quad_over_lin:
+            self._keep_above(atom.args[1], 0.0, strictly=True)
+        elif isinstance(atom, Power) and atom_rules.excludes_negatives(atom):
+            self._keep_above(first, 0.0, strictly=bool(atom.p.value < 0))
+        elif isinstance(atom, Pnorm) and atom.p < 1:
+            self._keep_above(first, 0.0, strictly=False)
+        elif kind in (cp.lambda_max, cp.lambda_sum_largest, cp.tr_inv):
+            form, mirrored = self.form(first), self.grid(first.shape).mT.ravel(order="F")
+            skew = forms.add([form, self.gather(form, mirrored).scaled(-1.0)])
+            self.sketch.symmetries.append(skew)
+
+    def _keep_above(self, argument: Any, level: float, strictly: bool) -> None:
+        if self.is_constant(argument):
+            return
+        if type(argument) in (cp.min, cp.minimum):
+            for inner in argument.args:
+                self._keep_above(inner, level, strictly)
+        elif self.is_linear(argument):
+            form = self.form(argument)
+            self.sketch.domains.append((form.with_offset(form.offset - level), strictly))

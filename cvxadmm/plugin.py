@@ -1,0 +1,153 @@
+"""What `Problem.solve(method=...)` calls."""
+
+import time
+import weakref
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import settings
+from cvxpy.reductions.solution import Solution
+
+from cvxadmm import driver
+from cvxadmm.arrays import Array, largest
+from cvxadmm.decomposer import Decomposition
+from cvxadmm.problem import BlockProblem
+
+#: CVXPY's own keywords that mean nothing here.
+IGNORED = ("solver_verbose", "bibtex", "enforce_dpp", "ignore_dpp", "canon_backend")
+REFUSED = {
+    "solver": "give either method= or solver=. To compare with another solver, use check=",
+    "gp": "it solves DCP problems, not geometric programs",
+    "qcp": "it solves DCP problems, not quasiconvex ones",
+    "nlp": "it solves DCP problems, not general nonlinear ones",
+    "requires_grad": "it does not differentiate through the solution",
+}
+#: A solution that has to move by more than this share to enter the atoms' domains is in doubt.
+LARGEST_REPAIR = 1e-3
+
+
+@dataclass
+class _Kept:
+    """What a solve leaves for the next solve of the same problem."""
+
+    decomposition: Decomposition | None = None
+    memory: dict[str, Any] = field(default_factory=dict)
+    written: Array | None = None
+
+
+# Kept off the problem, so that a solved problem still pickles.
+_KEPT: "weakref.WeakKeyDictionary[Any, _Kept]" = weakref.WeakKeyDictionary()
+
+
+class _Chain:
+    """As much of a solving chain, and of its solver, as `Problem.unpack_results` asks for."""
+
+    def __init__(self, method: str) -> None:
+        self.method = method
+
+    @property
+    def solver(self) -> "_Chain":
+        return self
+
+    def name(self) -> str:
+        return self.method
+
+    def invert(self, solution: Solution, data: None) -> Solution:
+        return solution
+
+
+def _own_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options without CVXPY's generic keywords."""
+    for name, reason in REFUSED.items():
+        if options.get(name):
+            raise ValueError(f"cvxadmm cannot take {name}={options[name]!r}: {reason}.")
+    return {k: value for k, value in options.items() if k not in IGNORED and k not in REFUSED}
+
+
+def prepare(
+    problem: Any, options: dict[str, Any]
+) -> tuple[BlockProblem, dict[str, Any], Array | None]:
+    """A CVXPY problem or a `BlockProblem` as the driver takes it, its options, and a first guess."""
+    options = _own_options(options)
+    if isinstance(problem, BlockProblem):
+        return problem, options, None
+    if not isinstance(problem, cp.Problem):
+        kind = type(problem).__name__
+        raise TypeError(f"Expected a cvxpy.Problem or a BlockProblem, but got {kind}.")
+    decomposition = Decomposition.of(problem)
+    if "blocks" in options:
+        options["blocks"] = decomposition.partition(options["blocks"])
+    return decomposition.problem, options, decomposition.guess()
+
+
+def _solution(problem: Any, decomposition: Decomposition, result: driver.Result) -> Solution:
+    status, point = result.status, result.point
+    value = -result.value if isinstance(problem.objective, cp.Maximize) else result.value
+    values, duals = {}, {}
+    if status in settings.SOLUTION_PRESENT:
+        x = decomposition.repair(point.x)
+        if status == cp.OPTIMAL and largest(x - point.x) > LARGEST_REPAIR * max(largest(x), 1e-6):
+            status = cp.OPTIMAL_INACCURATE
+        values, duals = decomposition.values(x), decomposition.duals(point)
+    elif status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        duals = decomposition.duals(point, certificate=True)
+    return Solution(status, value, values, duals, {})
+
+
+def solve(problem: Any, method: str, /, **options: Any) -> Any:
+    """Solve a CVXPY problem, and fill in its status, values, duals and statistics."""
+    began = time.perf_counter()
+    options = _own_options(options)
+    check = options.pop("check", None)
+    if not (check is None or isinstance(check, bool | np.bool_ | str)):
+        raise ValueError(f"Option 'check' must be True, False or a solver's name, not {check!r}.")
+    checked = driver.read_options(method, options)
+
+    kept = _KEPT.get(problem) or _Kept()
+    decomposition = Decomposition.of(problem, kept.decomposition)
+    checked = replace(checked, blocks=decomposition.partition(checked.blocks))
+    guess = decomposition.guess() if checked.warm_start else None
+    if guess is not None and kept.written is not None and not checked.textbook:
+        if np.array_equal(guess[~np.isnan(guess)], kept.written):
+            guess = None  # the driver's memory has that point, and its multipliers too
+    kept.decomposition = decomposition
+    if not checked.warm_start:
+        kept.memory = {}
+    _KEPT[problem] = kept
+
+    decomposed = time.perf_counter()
+    result = driver.run(decomposition.problem, method, checked, guess, kept.memory, began)
+    seconds = time.perf_counter() - decomposed
+    with np.errstate(all="ignore"):
+        solution = _solution(problem, decomposition, result)
+    result.status = solution.status
+    solution.attr.update(
+        solve_time=seconds,
+        setup_time=decomposed - began,
+        num_iters=result.iterations,
+        solver_specific_stats=result,
+    )
+    problem.unpack_results(solution, _Chain(method), None)
+    problem._compilation_time, problem._solve_time = decomposed - began, seconds
+    written = decomposition.guess()
+    kept.written = None if written is None else written[~np.isnan(written)]
+    if check:
+        from cvxadmm import reference
+
+        reference.check(problem, result, check)
+    return problem.value
+
+
+def register(name: str) -> None:
+    """Make `problem.solve(method=name)` work."""
+
+    def solve_by_method(problem: Any, /, *arguments: Any, **options: Any) -> Any:
+        if any(argument is not None for argument in arguments):
+            raise TypeError(
+                f"solve(method={name!r}) takes options by keyword only, but got {arguments[0]!r}."
+            )
+        return solve(problem, name, **options)
+
+    cp.Problem.register_solve(name, solve_by_method)
