@@ -1,0 +1,116 @@
+"""What the methods that update their blocks in turn have in common."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.arrays import Array
+from cvxadmm.methods.base import Method, Progress
+from cvxadmm.model import Model, Point
+from cvxadmm.plan.balancer import Balancer
+from cvxadmm.plan.forms import Form
+from cvxadmm.plan.lagrangian import Lagrangian, Order
+from cvxadmm.plan.minimisers import EXACT
+from cvxadmm.plan.setup import Setup
+from cvxadmm.plan.summary import Plan
+
+GOLDEN = (1 + 5**0.5) / 2
+# Outside textbook runs, an inner iteration stops at this share of its first residual.
+ACCURATE = 1e-5
+
+
+def is_polyhedral(model: Model) -> bool:
+    """Is it a linear program, perhaps written with piecewise linear terms?"""
+    return model.P.is_zero and model.C.is_zero and all(t.function.polyhedral for t in model.terms)
+
+
+class Sequential(Method):
+    """A method whose iterate (x, y) lives in an augmented Lagrangian, `L`."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        form: Form,
+        proximal: Mapping[int, Mapping[str, Any]] | None = None,
+        relaxation: float = 1.0,
+    ) -> None:
+        super().__init__(setup)
+        options, model = setup.options, form.model
+        self.form, self.rho, self.tau = form, float(options.rho or 1), float(options.step or 1)
+        self.L = Lagrangian(
+            form,
+            self.rho,
+            proximal,
+            accuracy=EXACT if options.textbook else ACCURATE,
+            relaxation=relaxation,
+            tick=setup.clock.tick,
+        )
+        self.work = 4.0 * (model.A.cost + model.C.cost + model.P.cost) + 10 * model.size
+        self.balancer: Balancer | None = Balancer()
+
+    def describe(self, route: str, guaranteed: bool, why: str) -> None:
+        self.plan = Plan(self.name, route, self.L.descriptions(), guaranteed, why)
+        self.plan.notes += self.form.notes
+
+    def accelerate(self) -> None:
+        """Ask for the acceleration that suits the problem."""
+        self.acceleration = "halpern" if is_polyhedral(self.setup.model) else "anderson"
+
+    def point(self) -> Point:
+        return self.L.point()
+
+    def set_rho(self, rho: float) -> None:
+        self.rho = rho
+        self.L.set_rho(rho)
+        if (note := "penalty adapted, finitely often") not in self.plan.notes:
+            self.plan.notes.append(note)
+
+    def adapt(self, iteration: int, progress: Progress) -> Method | None:
+        if self.balancer is None:
+            return None
+        rho = self.balancer.propose(iteration, self.rho, progress.primal_error, progress.dual_error)
+        if rho is None:
+            return None
+        self.set_rho(rho)
+        return self
+
+    @property
+    def state(self) -> Array:
+        return np.concatenate([self.L.x, self.L.y])
+
+    @state.setter
+    def state(self, vector: Array) -> None:
+        self.L.x[:], self.L.y[:] = vector[: self.L.x.size], vector[self.L.x.size :]
+        self.L.refresh()
+
+
+class Alternating(Sequential):
+    """A method that updates a first group of blocks, then a last, then the multiplier.
+
+    Cutting the same cycle after the first group instead makes it, for τ = 1, a proximal point
+    iteration. That is the map which acceleration needs.
+    """
+
+    def alternate(self, first: Sequence[int], last: Sequence[int], accelerable: bool) -> None:
+        """Set the sweeps `before` and `after` the multiplier's step."""
+        L = self.L
+        self.in_first = np.isin(L.owner, first)
+        self.before, self.after = L.order([*first, *last]), Order()
+        if accelerable and self.tau == 1 and not self.setup.options.textbook:
+            self.before, self.after = L.order(last), L.order(first)
+            L.update(self.after)
+            self.accelerate()
+
+    def step(self) -> None:
+        self.L.update(self.before)
+        self.L.ascend(self.tau)
+        self.L.update(self.after)
+
+    def metric(self, change: Array) -> Array:
+        """‖Δy + R·A_first·Δx‖² in R⁻¹, plus ‖Δx‖² in the proximal terms."""
+        L, A = self.L, self.form.model.A
+        dx, dy = change[: L.x.size], change[L.x.size :]
+        seen = dy + L.penalty * A.matvec(dx * self.in_first)
+        on_x = A.rmatvec(seen) * self.in_first + L.proximal_product(dx)
+        return np.concatenate([on_x, seen / L.penalty])
