@@ -167,7 +167,7 @@ def _dequeue(node: Any, heads: Any, i: int) -> None:
 @compiled
 def _enqueue_all(node: Any, by_score: Any) -> None:
     for i in range(node.size):
-        node[i].bucket = _score(node[i].degree, np.int64(0), node[i].weight)
+        node[i].bucket = _score(node[i].degree, at(0), node[i].weight)
         _enqueue(node, by_score, at(i))
 
 
@@ -315,7 +315,7 @@ def _requeue_members(node: Any, pool: Any, by_score: Any, p: int, left: int) -> 
         v = node[i]
         if v.weight > 0:
             v.degree = min(v.degree + pivot.degree, left) - v.weight
-            v.bucket = _score(v.degree, pivot.degree - v.weight, v.weight)
+            v.bucket = _score(v.degree, at(pivot.degree - v.weight), v.weight)
             lowest = min(lowest, np.int64(v.bucket))
             pool[end] = i
             end += 1
