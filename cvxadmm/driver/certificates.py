@@ -12,15 +12,17 @@ from cvxadmm.model import Point
 from cvxadmm.plan.setup import Setup
 
 REACH = 1e6
+# Newton steps run off so fast that their directions can be held to this.
+LONG_REACH = 1e10
 # A margin this small beside the terms that sum to it may be rounding.
 CANCELLATION = 1e-9
 
 
-def _radius(values: Array, units: Array) -> Array:
-    return REACH * np.maximum(np.abs(values), units)
+def _radius(values: Array, units: Array, reach: float) -> Array:
+    return reach * np.maximum(np.abs(values), units)
 
 
-def prove_infeasible(setup: Setup, dy: Array, at: Point) -> Point | None:
+def prove_infeasible(setup: Setup, dy: Array, at: Point, reach: float = REACH) -> Point | None:
     """Farkas's lemma: with w = −Aᵀy, no x in the domain has Ax = b if sup ⟨w, x⟩ + ⟨b, y⟩ < 0."""
     model, slacks = setup.model, setup.slacks
     size = largest(dy * setup.scaling.row)
@@ -46,13 +48,13 @@ def prove_infeasible(setup: Setup, dy: Array, at: Point) -> Point | None:
     margin = -(support + dot(model.b, y))
     if not margin > CANCELLATION * (magnitude + dot(np.abs(model.b), np.abs(y))):
         return None
-    if not margin > dot(np.abs(w - near), _radius(at.x, setup.scaling.entry)):
+    if not margin > dot(np.abs(w - near), _radius(at.x, setup.scaling.entry, reach)):
         return None
     return Point(at.x, y / margin, near / margin)
 
 
-def prove_descent(setup: Setup, dx: Array, at: Point) -> Point | None:
-    """A ray d with Ad = 0, no curvature and negative slope. If feasible, the problem is unbounded."""
+def prove_descent(setup: Setup, dx: Array, at: Point, reach: float = REACH) -> Point | None:
+    """A ray d with Ad = 0, no curvature and negative slope: unbounded, if feasible at all."""
     model, scaling = setup.model, setup.scaling
     size = largest(dx / scaling.entry)
     if not 0 < size < np.inf:
@@ -65,7 +67,7 @@ def prove_descent(setup: Setup, dx: Array, at: Point) -> Point | None:
     margin = -(slope + dot(model.q, d))
     if not margin > CANCELLATION * (abs(slope) + dot(np.abs(model.q), np.abs(d))):
         return None
-    drift = dot(np.abs(model.A.matvec(d)), _radius(at.y, scaling.row_worth / scaling.row))
+    drift = dot(np.abs(model.A.matvec(d)), _radius(at.y, scaling.row_worth / scaling.row, reach))
     if not margin > drift:
         return None
     # With any real curvature, the objective turns up again at a finite distance.

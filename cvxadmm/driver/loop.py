@@ -12,7 +12,7 @@ from cvxadmm.arrays import Array, largest
 from cvxadmm.clock import Clock, TimeUp
 from cvxadmm.driver import advice, blas
 from cvxadmm.driver.acceleration import accelerate
-from cvxadmm.driver.certificates import prove_descent, prove_infeasible
+from cvxadmm.driver.certificates import LONG_REACH, REACH, prove_descent, prove_infeasible
 from cvxadmm.driver.certify import Certifier, Report
 from cvxadmm.driver.log import Log
 from cvxadmm.driver.polish import Polisher
@@ -22,6 +22,7 @@ from cvxadmm.driver.starting import feasibility_problem, starting_point
 from cvxadmm.methods import METHODS
 from cvxadmm.methods.base import Method
 from cvxadmm.model import Model, Point
+from cvxadmm.newton import Ray
 from cvxadmm.options import Options
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
@@ -123,11 +124,16 @@ class Run:
             return
         earlier, point = self.earlier, report.raw
         self.earlier = point
-        if earlier is None or self.best is not None:
+        if earlier is not None:
+            self._examine(Ray(point, point.x - earlier.x, point.y - earlier.y))
+
+    def _examine(self, ray: Ray) -> None:
+        if self.best is not None:
             return
-        if proof := prove_infeasible(self.setup, point.y - earlier.y, point):
+        setup, reach = self.setup, LONG_REACH if ray.early else REACH
+        if ray.dy is not None and (proof := prove_infeasible(setup, ray.dy, ray.at, reach)):
             self.status, self.certificate = "infeasible", proof
-        elif proof := prove_descent(self.setup, point.x - earlier.x, point):
+        elif ray.dx is not None and (proof := prove_descent(setup, ray.dx, ray.at, reach)):
             self._settle_feasibility(proof)
 
     def _settle_feasibility(self, ray: Point) -> None:
@@ -149,10 +155,13 @@ class Run:
         earlier, before = self.earlier, self.best
         self.earlier = None
         for point in self.polisher.points(method, start):
-            report = self.certifier.measure(point)
-            if report.finite:
+            if isinstance(point, Ray):
+                self._examine(point)
+            elif (report := self.certifier.measure(point)).finite:
                 self._consider(report)
-            if self.status is not None or self.polisher.is_done(report, self.best):
+                if self.polisher.is_done(report, self.best):
+                    break
+            if self.status is not None:
                 break
         self.earlier = earlier
         self.plan.notes.append(self.polisher.note(self.iteration))

@@ -1,29 +1,145 @@
-"""When to try the Newton finish."""
+"""When to try the Newton finish. Only operation counts decide, so that runs repeat."""
 
+import math
 from collections.abc import Iterator
 
 from cvxadmm.driver.certify import Report
 from cvxadmm.methods.base import Method
 from cvxadmm.model import Point
+from cvxadmm.newton import Finish, Ray
+from cvxadmm.operators.systems.base import CALL, product_cost
+from cvxadmm.plan.graph import Graph
 from cvxadmm.plan.setup import Setup
+from cvxadmm.prox.piecewise import Piecewise
+
+# Steps in a typical finish from far away, and from a point that has converged.
+FAR_STEPS, NEAR_STEPS = 20, 4
+# ADMM that has slowed gets this share of the finish's cost; otherwise it gets as much as all of it.
+SHARE = 0.2
+# Up to this cost, a finish goes on to SHARP even if the tolerance is looser.
+CHEAP_FINISH, SHARP = 2e8, 2e-8
+# Up to this cost, a finish is too quick to be worth waiting for.
+TRIFLE = 1e7
+# Pricing a factorisation means ordering it. That is small beside this many passes over the data.
+PRICING = 10_000.0
+# Beyond this relative error, semismooth Newton crawls on a problem with no curvature.
+NEAR = 3e-3
+FIRST_ITERATIONS, MOST_ATTEMPTS = 20, 3
+IMPOSSIBLE = "no Newton finish: the problem is not piecewise linear-quadratic"
+INEXACT_SYSTEMS = ("conjugate gradients", "Kronecker eigenvectors")
 
 
 class Polisher:
+    """Weighs the work that a run has done, and seems to have left, against the finish's cost."""
+
     def __init__(self, setup: Setup) -> None:
-        self.setup = setup
+        self.setup, options = setup, setup.options
+        self.forced = bool(options.polish)
+        wanted = self.forced or (options.polish is None and not options.textbook)
+        possible = all(isinstance(term.function, Piecewise) for term in setup.model.terms)
+        self.wanted = wanted and possible and setup.model.size > 0
+        self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
+        self.graph: Graph | None = None
+        self.finish: Finish | None = None
+        self.spent, self.counted = 0.0, 0
+        self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
+        #: (operations spent, least error so far), a few times for each doubling of the former.
+        self.errors: list[tuple[float, float]] = []
+
+    def _graph(self, method: Method) -> Graph:
+        self.graph = self.graph or getattr(method, "graph", None) or Graph(self.setup)
+        return self.graph
+
+    def _pass_cost(self) -> float:
+        """Of one product with each matrix, which no iteration or step can do without."""
+        model = self.setup.model
+        return sum(map(product_cost, (model.A, model.C, model.P))) + model.size + model.b.size
+
+    def _step_cost(self, method: Method) -> float:
+        """Of one Newton step; infinite if there is none, or it is too early to find out."""
+        graph = self.graph or getattr(method, "graph", None)
+        if graph is None or "system_candidate" not in vars(graph):
+            if self.spent < (SHARE if self.forced else 1.0) * PRICING * (self._pass_cost() - 2e4):
+                return math.inf
+        graph = self._graph(method)
+        system = graph.system_candidate
+        if not system.fits or (system.name in INEXACT_SYSTEMS and not self.forced):
+            return math.inf
+        vectors = 60 * (graph.n + graph.m) + 80 * CALL
+        return system.factor_cost + 4 * system.solve_cost + 8 * self._pass_cost() + vectors
+
+    def _remaining(self, error: float) -> float:
+        """The operations ADMM still needs, at its rate over the latter half of the run."""
+        least = min(error, self.errors[-1][1]) if self.errors else error
+        self.errors.append((self.spent, least))
+        then, before = next((e for e in self.errors[::-1] if e[0] <= self.spent / 2), (0.0, 0.0))
+        if not before:
+            return 0.0
+        gained = math.log(before / least) if least < before < math.inf else 0.0
+        return (self.spent - then) * math.log(max(least, 1.0)) / gained if gained else math.inf
 
     def is_due(self, method: Method, iteration: int, report: Report) -> bool:
         """Should the finish be tried from this iterate?"""
-        return False
+        options = self.setup.options
+        if self.forced and not self.wanted and IMPOSSIBLE not in method.plan.notes:
+            method.plan.notes.append(IMPOSSIBLE)
+        if not self.wanted or not (self.forced or method.plan.method == "sgs-admm"):
+            return False
+        work = (method.work or 4 * self._pass_cost()) + 3 * CALL
+        self.spent += (iteration - self.counted) * work + 4 * self._pass_cost() + 80 * CALL
+        self.counted = iteration
+        if report.optimal:
+            return self._is_due_at_the_end(method, report)
+        if self.tried_converged:
+            return False
+        if self.forced and iteration >= (options.max_iter or method.max_iter):
+            return self._graph(method).system_candidate.fits
+        if self.spent < self.retry_at or self.attempts >= MOST_ATTEMPTS:
+            return False
+        cost = FAR_STEPS * self._step_cost(method)
+        if cost <= TRIFLE and iteration >= FIRST_ITERATIONS:
+            return True
+        if self.spent < SHARE * cost / 2 or (self.errors and self.spent < 1.2 * self.errors[-1][0]):
+            return False
+        slowed = self._remaining(report.error) > 2 * cost
+        return self.spent >= (SHARE if slowed else 2) * cost
 
-    def points(self, method: Method, start: Report) -> Iterator[Point]:
-        """The finish's points, for the driver to judge."""
-        return iter(())
+    def _is_due_at_the_end(self, method: Method, report: Report) -> bool:
+        if self.tried_converged:
+            return False
+        self.tried_converged = True
+        if self.forced:
+            return self._graph(method).system_candidate.fits
+        if report.error * self.tolerance <= SHARP:
+            return False
+        return NEAR_STEPS * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
+
+    def points(self, method: Method, start: Report) -> Iterator[Point | Ray]:
+        """The finish's points and rays, for the driver to judge."""
+        graph = self._graph(method)
+        cost = FAR_STEPS * self._step_cost(method)
+        sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
+        self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
+        self.finish = finish = Finish(self.setup, graph, self.aim)
+        if start.optimal and not self.forced and cost > TRIFLE:
+            finish.hurry(2 * NEAR_STEPS)
+        curved = finish.units.problem.is_curved and cost <= CHEAP_FINISH
+        warm = curved or self.attempts > 0 or start.error * self.tolerance <= NEAR
+        self.attempts += 1
+        yield from finish.candidates(start.point, warm)
+        self.retry_at = 4 * (self.spent + finish.steps * cost / FAR_STEPS)
 
     def is_done(self, latest: Report, best: Report | None) -> bool:
         """Is the best optimal point so far good enough to stop at?"""
-        return best is not None
+        assert self.finish is not None
+        if latest.optimal:
+            self.finish.hurry(10)
+        return latest is best and best.error * self.tolerance <= self.aim
 
     def note(self, iteration: int) -> str:
         """What ran, for the plan."""
-        return ""
+        assert self.finish is not None
+        return (
+            f"Newton finish after iteration {iteration} (proximal method of multipliers): "
+            f"{self.finish.summary()}"
+        )
