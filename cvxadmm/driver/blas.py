@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's pool, so that it is found below)
 from threadpoolctl import ThreadpoolController
 
@@ -31,6 +32,9 @@ def limited(threads: int | None) -> Iterator[None]:
     last undoes it.
     """
     global _solves
+    # Freeing one large untouched block makes glibc recycle smaller ones instead of mapping each
+    # temporary array afresh, which would cost more than the arithmetic on it.
+    np.empty(30 << 20, np.uint8)
     with _lock:
         if not _solves:
             _saved[:] = [pool.get_num_threads() for pool in _pools()]

@@ -48,7 +48,11 @@ class Certifier:
         is_slack = np.zeros(self.model.size, bool)
         is_slack[self.slacks.columns] = True
         self.on_slacks = [bool(is_slack[term.entries].any()) for term in self.model.terms]
-        self.slack_curvature = self.model.P.diagonal()[self.slacks.columns]
+        P, diagonal = self.model.P, self.model.P.diagonal()
+        self.slack_curvature = diagonal[self.slacks.columns]
+        # Where an entry has a curvature p of its own, a dual residual s costs at most s²/2p.
+        own = (P.column_counts() == 1) & (diagonal > 1e-3 * self.scaling.entry_penalty)
+        self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None
         self.slope_unit = self.scaling.entry_worth / self.scaling.entry
         worths = self.scaling.entry_worth
         self.objective_unit = float(np.exp(np.log(worths).mean())) if worths.size else 1.0
@@ -138,6 +142,10 @@ class Report:
         terms = np.maximum(terms, np.sqrt(c.model.A.squared_rmatvec(self.point.y**2)))
         least = c.eps_abs * c.slope_unit * shrinkage(terms / c.slope_unit)
         least = np.maximum(least, 100 * ROUNDING * np.abs(c.model.q))
+        if c.own_curvature is not None:
+            sizes = np.minimum(np.abs(self.point.x), c.scaling.entry)
+            sizes = np.maximum(sizes, 0.1 * c.scaling.entry * self._primal_shrinkage)
+            least = np.maximum(least, 10 * c.eps_rel * c.own_curvature * sizes)
         return np.abs(self.stationarity) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
 
     @cached_property
@@ -153,12 +161,26 @@ class Report:
         """The duality gap, as a multiple of its tolerance. Its parts may not cancel each other."""
         c, x, y = self.certifier, self.point.x, self.point.y
         gap = abs(self.settling)
-        for products in (x * self.stationarity, y * self.violation):
+        lever = x
+        if c.own_curvature is not None:
+            curved = c.own_curvature > 0
+            lever = np.divide(self.stationarity, 2 * c.own_curvature, out=x.copy(), where=curved)
+        for products in (lever * self.stationarity, y * self.violation):
             gap += max(abs(float(products.sum())), norm(products))
+        return gap / self._gap_tolerance
+
+    @property
+    def settling_error(self) -> float:
+        """The part of `gap_error` that is due to slacks being off their rows."""
+        return abs(self.settling) / self._gap_tolerance
+
+    @cached_property
+    def _gap_tolerance(self) -> float:
+        c, x, y = self.certifier, self.point.x, self.point.y
         size = min(abs(self.objective), abs(self.objective - c.model.constant))
         least = c.eps_abs * float(floor(0.01 * c.objective_unit * self._primal_shrinkage))
         noise = ROUNDING * (dot(np.abs(c.model.q), np.abs(x)) + dot(np.abs(c.model.b), np.abs(y)))
-        return gap / max(c.eps_rel * size, least, noise, 1e-300)
+        return max(c.eps_rel * size, least, noise, 1e-300)
 
     @property
     def finite(self) -> bool:

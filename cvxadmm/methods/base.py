@@ -25,6 +25,10 @@ class Progress(Protocol):
         """The worst entry's dual residual, as a multiple of its tolerance."""
 
     @property
+    def settling_error(self) -> float:
+        """The part of the gap that is due to slacks being off their rows, likewise."""
+
+    @property
     def error(self) -> float:
         """The worst of those and the gap. At most 1 means optimal."""
 

@@ -54,12 +54,12 @@ class SweepInPlace(Method):
         self.x, self.slope = v[:n].copy(), np.zeros(n)
         self.z, self.y = v[n:], u[n:]
         self.image = graph.K.matvec(self.x)
-        self.rho = setup.options.rho or E("SRHO", 1.0)
+        self.rho = setup.options.rho or E("SRHO", 3.0)
         self.boost = np.ones(graph.m)
         self._use_penalty()
         self.moving = self.sweep.everything
         self.count = self.changes = 0
-        self.marked = self.x.copy(), self.y
+        self.residual_before = np.full(graph.m, np.inf)
         self.plan = self._describe()
 
     def _describe(self) -> Plan:
@@ -109,7 +109,8 @@ class SweepInPlace(Method):
         for term in self.row_terms:
             self.z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
         self.row_slope = self.penalty * (w - self.z)
-        self.y = self.y + self.tau * self.penalty * (s - self.z)
+        self.residual = s - self.z
+        self.y = self.y + self.tau * self.penalty * self.residual
 
     def point(self) -> Point:
         v, u = np.concatenate([self.x, self.z]), np.concatenate([self.slope, self.row_slope])
