@@ -11,8 +11,8 @@ class DirectADMM(Alternating):
     """x_i = argmin L over x_i, for i = 1, …, N in turn; then y += τρr."""
 
     name = "direct-admm"
-    summary = "update blocks 1, …, N, then the multiplier"
-    guarantee = "at most two blocks and step < 1.618; with more it may diverge"
+    summary = "Update blocks 1, …, N, then the multiplier."
+    guarantee = "At most two blocks, for step < 1.618. With more it may diverge."
     source = "Xu, Xu and Ye, Algorithm 1; Deng, Algorithm 4"
     options = LP_OPTIONS
 

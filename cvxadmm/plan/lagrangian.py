@@ -76,7 +76,7 @@ class Lagrangian:
     ) -> None:
         self.form, self.model, self.tick = form, form.model, tick
         model, proximal = form.model, proximal or {}
-        self.count, self.relaxation = len(model.parts), relaxation
+        self.count, self.relaxation, self.accuracy = len(model.parts), relaxation, accuracy
         self.K, self.owner = stack_rows(model.A, model.C), owners(model.parts, model.size)
         self.entrywise = _entrywise(form, self.K, self.owner)
         self.entrywise[list(proximal)] = False

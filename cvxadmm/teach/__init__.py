@@ -1,0 +1,1 @@
+"""Iteration matrices, rates and plots."""

@@ -1,0 +1,133 @@
+"""The matrix of a method's step on an equality-constrained quadratic problem."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from cvxadmm.arrays import Array, Indices
+from cvxadmm.driver import read_options
+from cvxadmm.methods import METHODS
+from cvxadmm.methods.base import Method
+from cvxadmm.plan.hessians import fits
+from cvxadmm.plan.setup import Setup
+from cvxadmm.plugin import prepare
+
+# A random method's mean is exact if this many block updates cover every order, else sampled.
+MOST_UPDATES = 400_000
+SAMPLES = (20, 2000)
+
+
+class _Script:
+    """Stands in for a method's `random`, so that every column sees the same orders."""
+
+    def __init__(self) -> None:
+        self.sizes: list[int] = []
+        self.orders: Iterator[Indices] | None = None
+
+    def permutation(self, size: int) -> Indices:
+        if self.orders is not None:
+            return next(self.orders, np.arange(size))
+        self.sizes.append(size)
+        return np.arange(size)
+
+
+def _begin(problem: Any, method: str, given: dict[str, Any]) -> Method:
+    """The textbook method on the problem without its constant terms, so that the step is linear."""
+    if not given.get("textbook", True):
+        raise ValueError("An iteration matrix is that of the textbook step; leave textbook out.")
+    read_options(method, given)
+    blocks, given, _ = prepare(problem, given)
+    model, options = blocks.model, read_options(method, {**given, "textbook": True})
+    if model.terms:
+        raise ValueError(
+            "A step is linear only for a quadratic objective and equality constraints, but this "
+            f"problem has the term {model.terms[0].function!r}. cvxadmm.iterate runs any problem."
+        )
+    model = replace(model, b=0 * model.b, d=0 * model.d, q=0 * model.q)
+    return METHODS[method].begin(Setup(model, options))
+
+
+def _draws(sizes: list[int], columns: int, seed: int) -> list[tuple[Indices, ...]]:
+    """The permutations that one step may draw: all of them if they are few, else a sample."""
+    affordable = MOST_UPDATES // max(columns * sum(sizes), 1)
+    if math.prod(math.factorial(min(size, 20)) for size in sizes) <= max(affordable, 720):
+        each = ([np.array(p, np.intp) for p in itertools.permutations(range(n))] for n in sizes)
+        return list(itertools.product(*each))
+    random, count = np.random.default_rng(seed), min(max(affordable, SAMPLES[0]), SAMPLES[1])
+    return [tuple(random.permutation(size) for size in sizes) for _ in range(count)]
+
+
+def _mean_matrix(run: Method) -> Array:
+    script, size = _Script(), run.state.size
+    if not fits(5 * size * size):
+        raise ValueError(f"The iteration matrix would be {size:,}×{size:,}, which does not fit.")
+    if hasattr(run, "random"):
+        run.random = script
+    probe = np.random.default_rng(0).standard_normal(size)
+    run.state = probe.copy()
+    run.step()
+    first = run.state
+
+    def image(state: Array, orders: tuple[Indices, ...]) -> Array:
+        script.orders, run.state = iter(orders), state.copy()
+        run.step()
+        return run.state
+
+    def matrix(orders: tuple[Indices, ...]) -> Array:
+        return np.array([image(column, orders) for column in np.eye(size)]).reshape(size, size).T
+
+    plain = matrix(())
+    if not np.linalg.norm(plain @ probe - first) <= 1e-7 * (1 + np.linalg.norm(plain)):
+        raise ValueError(
+            f"With these options the step of {run.name} is not a fixed linear map, so it has no "
+            "iteration matrix. An inner tolerance, conjugate gradients and adaptive steps all "
+            "depend on the iterate."
+        )
+    if not script.sizes:
+        return plain
+    draws = _draws(script.sizes, size, run.setup.options.seed)
+    return sum(map(matrix, draws), np.zeros((size, size))) / len(draws)
+
+
+def iteration_matrix(problem: Any, method: str = "sgs-admm", **options: Any) -> Array:
+    """M, where one textbook step takes the error w − w* to M(w − w*).
+
+    w is the blocks' entries, then the multiplier, then whatever else the method keeps. M comes from
+    running the step on each unit vector. For a random method it is the mean over the orders: over
+    all of them if they are few (six blocks at least), and otherwise over a sample drawn with `seed`.
+    """
+    run = _begin(problem, method, options)
+    try:
+        return _mean_matrix(run)
+    finally:
+        run.close()
+
+
+def moving_eigenvalues(matrix: Array) -> np.ndarray:
+    """The eigenvalues of M on the quotient by its fixed vectors.
+
+    Dependent rows or columns make the solution one of many, and each direction among the solutions
+    has the eigenvalue 1. Those say nothing about convergence. A drift, where 1 is defective, stays.
+    """
+    if not matrix.size:
+        return np.zeros(0, complex)
+    # Balancing M − I, whose diagonal is left out, keeps the units of x and y from mattering.
+    change = matrix_balance(matrix - np.eye(len(matrix)), permute=False)[0]
+    _, values, directions = np.linalg.svd(change)
+    moving = directions[values > 1e-12 * max(values[0], 1.0)]
+    return 1 + np.linalg.eigvals(moving @ change @ moving.T)
+
+
+def spectral_radius(problem: Any, method: str = "sgs-admm", **options: Any) -> float:
+    """The factor by which the textbook step shrinks the distance to the solutions, in the long run.
+
+    Above 1 the method diverges from almost every start. It is the largest modulus among the
+    eigenvalues of `iteration_matrix`, without the 1s that come from having many solutions.
+    """
+    values = moving_eigenvalues(iteration_matrix(problem, method, **options))
+    return float(np.abs(values).max(initial=0.0))
