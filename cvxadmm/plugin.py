@@ -69,7 +69,7 @@ def _own_options(options: dict[str, Any]) -> dict[str, Any]:
 def prepare(
     problem: Any, options: dict[str, Any]
 ) -> tuple[BlockProblem, dict[str, Any], Array | None]:
-    """A CVXPY problem or a `BlockProblem` as the driver takes it, its options, and a first guess."""
+    """A CVXPY problem or a `BlockProblem` as the driver takes it, its options and a guess."""
     options = _own_options(options)
     if isinstance(problem, BlockProblem):
         return problem, options, None

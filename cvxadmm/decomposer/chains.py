@@ -14,7 +14,7 @@ MOST_LENGTHS = 4
 
 
 def take_chains(sketch: Sketch, form: Form, weights: Array) -> Mask:
-    """Turn the rows of Σ weight · |form| that make up chains into total variation, and mark them."""
+    """Turn the rows of Σ weight · |form| that make up chains into total variation; mark them."""
     form, counts = form.compressed(sketch.size)
     taken = np.zeros(form.size, bool)
     pairs = (counts == 2) & (form.offset == 0) & (weights > 0)

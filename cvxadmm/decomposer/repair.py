@@ -3,16 +3,20 @@
 A solver meets its rows only to a tolerance, but CVXPY evaluates log(−1e-9) as NaN.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsmr
+from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
 from cvxadmm.arrays import Array, largest
 from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import Form, spread
+from cvxadmm.decomposer.forms import NO_INDICES, Form, spread
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.operators import Stacked
 
-ROUNDS = 25
+ROUNDS = 50
+#: Rows aim this far inside their domain, as a share of how far the worst one was outside.
+MARGIN = 1e-3
 
 
 class Repair:
@@ -26,6 +30,7 @@ class Repair:
             sketch.symmetries,
         )
         self.definitions = sketch.definitions
+        self.intermediate = np.concatenate([NO_INDICES, *sketch.auxiliary.get("intermediate", ())])
         self.copied = [request for request in sketch.semidefinite if not request.direct]
         entries = [Form.of(columns) for columns, _, _ in sketch.bounds]
         self.bounded = forms.stack(entries).columns
@@ -55,50 +60,91 @@ class Repair:
                 x[upper] = x[lower] = np.where(moved[upper], x[upper], x[lower])
 
     def _enter_domains(self, x: Array) -> None:
-        """Take least-norm steps that hold every row found outside so far just inside."""
+        """Gauss-Newton on the squared amounts by which rows fall short of a small margin."""
         arguments = [form for form, _ in self.domains]
         strict = spread([float(strictly) for _, strictly in self.domains], arguments) > 0
-        equal = forms.stack(self.symmetries + self.definitions)
-        form, count = forms.stack([*arguments, equal]), strict.size
+        form, count = forms.stack(arguments + self.symmetries), strict.size
         matrix = form.matrix(self.size)
-        held, targets = np.arange(form.size) >= count, np.zeros(form.size)
-        free = np.ones(self.size)
-        for attempt in range(ROUNDS):
-            values = matrix.matvec(x) + form.offset
-            sizes = np.sqrt(matrix.squared_matvec(x * x)) + np.abs(form.offset)
-            # One entry, unscaled and unshifted, is free of rounding. A sum needs a margin for it.
-            exact = (matrix.row_counts() == 1) & (form.offset == 0)
-            margin = np.where(exact, 0.0, 2e-15 * sizes)[:count]
-            outside = (values[:count] < margin) | (strict & (values[:count] <= 0))
-            loose = np.abs(values[count:]) > 1e-13 * largest(sizes[count:])
-            if not outside.any() and not loose.any():
+        rows = self._on_own_entries(matrix)
+        # A lone entry is free of rounding. A sum needs a margin, as CVXPY adds in another order.
+        rounding = 2e-15 * ((matrix.row_counts() > 1) | (form.offset != 0))
+
+        def faults(point: Array) -> tuple[Array, Array, bool]:
+            values = rows.matvec(point) + form.offset
+            sizes = np.sqrt(matrix.squared_matvec(point * point)) + np.abs(form.offset)
+            least = (rounding * sizes)[:count] + 1e-300 * strict
+            skew = np.abs(values[count:]) > 1e-9 + 1e-7 * sizes[count:]
+            return values, least, bool((values[:count] < least).any() or skew.any())
+
+        values, least, outside = faults(x)
+        if not outside:
+            return
+        norms = np.sqrt(matrix.squared_matvec(np.ones(self.size)))
+        scale = np.divide(1.0, norms, out=np.zeros(norms.size), where=norms > 0)
+        depth = max(largest(np.minimum(values * scale, 0.0)[:count]), 1e-16 * largest(x), 1e-100)
+        # A logarithm is better served by the mirror image of its argument than by nearly zero.
+        margins = 8 * least * scale[:count] + MARGIN * depth
+        margins += strict * np.maximum(-values * scale, 0.0)[:count]
+
+        ties = [forms.add([Form.of(a), Form.of(b).scaled(-1.0)]) for a, b in self.mirrors]
+        attributes = forms.stack([Form.of(self.bounded), *ties]).matrix(self.size)
+        lower, upper = np.zeros((2, form.size + attributes.shape[0]))
+        lower[: form.size] = -form.offset * scale
+        upper[: form.size] = lower[: form.size]
+        lower[:count], upper[:count] = lower[:count] + margins, np.inf
+        bounds = slice(form.size, form.size + self.bounded.size)
+        lower[bounds], upper[bounds] = self.lower, self.upper
+        system = LinearOperator(
+            (lower.size, self.size),
+            lambda d: np.append(scale * rows.matvec(d), attributes.matvec(d)),
+            lambda r: rows.rmatvec(scale * r[: form.size]) + attributes.rmatvec(r[form.size :]),
+            dtype=float,
+        )
+        point = x.copy()
+        for _ in range(ROUNDS):
+            point += _step_toward(system, point, lower, upper)
+            candidate = point.copy()
+            self._meet_attributes(candidate)
+            if not faults(candidate)[2]:
+                x[:] = candidate
                 return
-            if not attempt:  # a symmetric variable has to move as a whole
-                pairs = [forms.add([Form.of(a), Form.of(b).scaled(-1.0)]) for a, b in self.mirrors]
-                ties = forms.stack(pairs).matrix(self.size)
-            least = 4 * margin + 1e-15 * 4.0**attempt * np.abs(values[:count])
-            wanted = np.where(strict, np.maximum(np.abs(values[:count]), 1e-16 * largest(x)), 0.0)
-            wanted = np.maximum(wanted, least) + 1e-150 * strict
-            targets[:count] = np.maximum(targets[:count], outside * wanted)
-            held[:count] |= outside
-            rows = np.flatnonzero(held)
-            x += _least_step(matrix.take(rows), ties, free, (targets - values)[rows])
-            before = x.copy()
-            self._meet_attributes(x)
-            free[self.bounded] *= x[self.bounded] == before[self.bounded]
+
+    def _on_own_entries(self, matrix: Stacked) -> Any:
+        """The map with the intermediate entries worked out from those that define them."""
+        if not matrix.column_counts()[self.intermediate].any():
+            return matrix
+        definitions, entries = forms.stack(self.definitions).matrix(self.size), self.intermediate
+        factors = splu(definitions.take(columns=entries).tosparse().tocsc())
+
+        def forward(x: Array) -> Array:
+            x = x.copy()
+            x[entries] = 0.0
+            x[entries] = -factors.solve(definitions.matvec(x))
+            return matrix.matvec(x)
+
+        def backward(y: Array) -> Array:
+            x = matrix.rmatvec(y)
+            return x - definitions.rmatvec(factors.solve(x[entries], trans="T"))
+
+        return LinearOperator(matrix.shape, forward, backward, dtype=float)
 
 
-def _least_step(matrix: Stacked, ties: Stacked, free: Array, change: Array) -> Array:
-    """The shortest d in the free entries with matrix · d = change and ties · d = 0."""
-    m, n = matrix.shape
-    columns = np.arange(n)
-    parts = (matrix, np.arange(m), columns), (ties, m + np.arange(ties.shape[0]), columns)
-    system = Stacked.combine((m + ties.shape[0], n), parts).scaled(right=free)
-    norms = np.sqrt(system.squared_matvec(np.ones(n)))
-    scale = np.divide(1.0, norms, out=np.zeros(norms.size), where=norms > 0)
-    system, target = system.scaled(left=scale), scale * np.append(change, np.zeros(ties.shape[0]))
-    if not target.any():
-        return np.zeros(n)
-    operator = LinearOperator(system.shape, system.matvec, system.rmatvec, dtype=float)
-    size = largest(target)
-    return size * lsmr(operator, target / size, atol=1e-14, btol=1e-14, maxiter=1000)[0]
+def _step_toward(system: LinearOperator, x: Array, lower: Array, upper: Array) -> Array:
+    """A short step that brings system · x nearer to the intervals."""
+
+    def shortfall(values: Array) -> Array:
+        return np.clip(values, lower, upper) - values
+
+    values = system.matvec(x)
+    gaps = shortfall(values)
+    active, size = (gaps != 0) | (lower == upper), largest(gaps) or 1.0
+    missed = LinearOperator(
+        system.shape,
+        lambda d: active * system.matvec(d),
+        lambda r: system.rmatvec(active * r),
+        dtype=float,
+    )
+    step = size * lsmr(missed, gaps / size, atol=1e-10, btol=1e-10, maxiter=100)[0]
+    change = system.matvec(step)
+    lengths = 0.7 ** np.arange(20)
+    return step * min(lengths, key=lambda t: np.linalg.norm(shortfall(values + t * change) / size))

@@ -80,7 +80,7 @@ class Sketch:
         self.hessian: tuple[list[Triplets], list[Piece]] = ([], [])
         self.requests: list[Request] = []
         self.zero, self.nonpositive = Rows(), Rows()
-        #: Forms that must be zero, and that define entries standing for parts of expressions.
+        #: Linear forms that must be zero. They define the intermediate entries, one row each.
         self.definitions: list[Form] = []
 
         # Attributes come after constraints, so that a constraint gets the dual where both bind.

@@ -34,7 +34,7 @@ class Layout:
             flat = flat + 1j * _evaluate(self.imaginary, x)
         value = flat.reshape(variable.shape, order="F")
         if variable.attributes["diag"] and value.ndim == 2:
-            return sp.diags_array(np.diag(value).copy(), format="csc")
+            return sp.diags_array(np.diag(value).copy())
         return value
 
     def read(self, x: Array) -> bool:

@@ -117,7 +117,7 @@ class Walker(ABC):
         return np.asarray(selector.numeric([self.grid(shape)]), np.intp).ravel(order="F")
 
     def stacking(self, node: Any) -> Indices:
-        """Which entry of its arguments, counted one argument after another, each of a stack's is."""
+        """Which entry of its arguments, counted one after another, each of a stack's is."""
         grids, start = [], 0
         for argument in node.args:
             grids.append(self.grid(argument.shape) + start)
@@ -292,8 +292,10 @@ def _cumsum(walker: Walker, node: Any) -> Form:
     # Long sums are dense, so they get entries of their own, whose differences are the argument.
     sums = walker.sketch.allocate(form.size, "intermediate")
     previous = Form.of(sums[lines[:-1].ravel()]).placed(lines[1:].ravel(), form.size)
-    walker.sketch.definitions.append(forms.add([form, previous, Form.of(sums).scaled(-1.0)]))
-    return Form.of(sums)
+    linear, offset = form.with_offset(np.zeros(form.size)), np.empty(form.size)
+    walker.sketch.definitions.append(forms.add([linear, previous, Form.of(sums).scaled(-1.0)]))
+    offset[lines] = form.offset[lines].cumsum(axis=0)
+    return Form.of(sums).with_offset(offset)
 
 
 _RULES: dict[type, Callable[[Walker, Any], Form]] = {
