@@ -154,21 +154,23 @@ class Run:
         """Judge the Newton finish's points just as the method's own."""
         earlier, before = self.earlier, self.best
         self.earlier = None
-        for point in self.polisher.points(method, start):
-            if isinstance(point, Ray):
-                self._examine(point)
-            elif (report := self.certifier.measure(point)).finite:
-                self._consider(report)
-                if self.polisher.is_done(report, self.best):
+        try:
+            for point in self.polisher.points(method, start):
+                if isinstance(point, Ray):
+                    self._examine(point)
+                elif (report := self.certifier.measure(point)).finite:
+                    self._consider(report)
+                    if self.polisher.is_done(report, self.best):
+                        break
+                if self.status is not None:
                     break
-            if self.status is not None:
-                break
-        self.earlier = earlier
-        self.plan.notes.append(self.polisher.note(self.iteration))
-        self.log.say(self.plan.notes[-1])
-        if self.best is not None and self.best is not before:
-            self.plan.polished, self.status = True, "optimal"
-            self.log.record(self.iteration, method.rho, self.best)
+        finally:  # the plan says what ran even if the time runs out
+            self.earlier = earlier
+            self.plan.notes.append(self.polisher.note(self.iteration))
+            self.log.say(self.plan.notes[-1])
+            if self.best is not None and self.best is not before:
+                self.plan.polished, self.status = True, "optimal"
+                self.log.record(self.iteration, method.rho, self.best)
 
     def _has_blown_up(self, point: Point) -> bool:
         scaling = self.setup.scaling

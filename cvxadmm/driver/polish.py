@@ -14,7 +14,7 @@ from cvxadmm.prox.piecewise import Piecewise
 
 # Steps in a typical finish from far away, and from a point that has converged.
 FAR_STEPS, NEAR_STEPS = 20, 4
-# ADMM that has slowed gets this share of the finish's cost; otherwise it gets as much as all of it.
+# ADMM gets this share of the finish's cost if it has slowed, and 1.5 times that cost if not.
 SHARE = 0.2
 # Up to this cost, a finish goes on to SHARP even if the tolerance is looser.
 CHEAP_FINISH, SHARP = 2e8, 2e-8
@@ -70,7 +70,8 @@ class Polisher:
 
     def _remaining(self, error: float) -> float:
         """The operations ADMM still needs, at its rate over the latter half of the run."""
-        least = min(error, self.errors[-1][1]) if self.errors else error
+        # While no digit is right, a falling error is no sign of progress.
+        least = min(error, self.errors[-1][1] if self.errors else 1 / self.tolerance)
         self.errors.append((self.spent, least))
         then, before = next((e for e in self.errors[::-1] if e[0] <= self.spent / 2), (0.0, 0.0))
         if not before:
@@ -101,8 +102,8 @@ class Polisher:
             return True
         if self.spent < SHARE * cost / 2 or (self.errors and self.spent < 1.2 * self.errors[-1][0]):
             return False
-        slowed = self._remaining(report.error) > 2 * cost
-        return self.spent >= (SHARE if slowed else 2) * cost
+        slowed = self._remaining(report.error) > cost
+        return self.spent >= (SHARE if slowed else 1.5) * cost
 
     def _is_due_at_the_end(self, method: Method, report: Report) -> bool:
         if self.tried_converged:
@@ -116,7 +117,7 @@ class Polisher:
 
     def points(self, method: Method, start: Report) -> Iterator[Point | Ray]:
         """The finish's points and rays, for the driver to judge."""
-        graph = self._graph(method)
+        self.finish, graph = None, self._graph(method)
         cost = FAR_STEPS * self._step_cost(method)
         sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
@@ -138,8 +139,7 @@ class Polisher:
 
     def note(self, iteration: int) -> str:
         """What ran, for the plan."""
-        assert self.finish is not None
+        stages = self.finish.summary() if self.finish else "no steps"
         return (
-            f"Newton finish after iteration {iteration} (proximal method of multipliers): "
-            f"{self.finish.summary()}"
+            f"Newton finish after iteration {iteration} (proximal method of multipliers): {stages}"
         )
