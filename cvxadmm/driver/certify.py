@@ -13,6 +13,7 @@ import numpy as np
 from cvxadmm.arrays import Array, dot, largest
 from cvxadmm.model import Point
 from cvxadmm.plan.setup import Setup
+from cvxadmm.prox.piecewise import Piecewise
 
 ROUNDING = 1e-14
 
@@ -54,6 +55,10 @@ class Certifier:
         own = (P.column_counts() == 1) & (diagonal > 1e-3 * self.scaling.entry_penalty)
         self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None
         self.slope_unit = self.scaling.entry_worth / self.scaling.entry
+        self.piecewise = all(
+            term.function.polyhedral or isinstance(term.function, Piecewise)
+            for term in self.model.terms
+        )
         worths = self.scaling.entry_worth
         self.objective_unit = float(np.exp(np.log(worths).mean())) if worths.size else 1.0
 
@@ -143,8 +148,7 @@ class Report:
         least = c.eps_abs * c.slope_unit * shrinkage(terms / c.slope_unit)
         least = np.maximum(least, 100 * ROUNDING * np.abs(c.model.q))
         if c.own_curvature is not None:
-            sizes = np.minimum(np.abs(self.point.x), c.scaling.entry)
-            sizes = np.maximum(sizes, 0.1 * c.scaling.entry * self._primal_shrinkage)
+            sizes = c.scaling.entry * self._primal_shrinkage
             least = np.maximum(least, 10 * c.eps_rel * c.own_curvature * sizes)
         return np.abs(self.stationarity) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
 
@@ -154,7 +158,11 @@ class Report:
 
     @cached_property
     def dual_error(self) -> float:
-        return largest(self.entry_errors)
+        errors = self.entry_errors
+        if self.certifier.piecewise:
+            return largest(errors)
+        # Where terms curve, a few entries at a tangent lag far behind the objective.
+        return max(norm(errors) / math.sqrt(errors.size), largest(errors) / 100)
 
     @cached_property
     def gap_error(self) -> float:

@@ -49,7 +49,7 @@ class SweepInPlace(Method):
             if not isinstance(t.function, Piecewise)
         ]
         self.split = (graph.has_term | graph.is_equality)[n:]
-        self.tau = setup.options.step or E("TAU", 1.0)
+        self.tau = setup.options.step or E("TAU", 1.3)
         v, u = graph.enter(setup.start) if setup.start else np.zeros((2, n + graph.m))
         self.x, self.slope = v[:n].copy(), np.zeros(n)
         self.z, self.y = v[n:], u[n:]
@@ -128,4 +128,26 @@ class SweepInPlace(Method):
                 self.moving.size,
                 self.boost.max(),
             )
+        self._retune(progress)
         return None
+
+    def _retune(self, progress: Progress) -> None:
+        """Balance the rows' residuals against the entries', and stiffen the rows that lag."""
+        if self.changes >= MOST_CHANGES or not self.split.any():
+            return
+        residual, before = self.residual * self.split, self.residual_before
+        self.residual_before = residual
+        primal, dual = max(progress.primal_error, 3 * progress.settling_error), progress.dual_error
+        ratio = E("BAL", 3) * (primal + 1e-3) / (dual + 1e-3)
+        factor = (
+            np.clip(ratio ** E("POW", 0.25), 1 / 2, 2) if abs(np.log(ratio)) > np.log(5) else 1.0
+        )
+        # A residual that stands still means that its multiplier has far to creep.
+        stuck = np.abs(residual - before) < 0.1 * np.abs(residual)
+        stuck &= np.abs(residual) > 0.1 * np.abs(residual).max()
+        stuck &= progress.primal_error > 1
+        boost = np.clip(self.boost * np.where(stuck, E("BOOST", 10), 0.1), 1, 1e6)
+        if factor != 1 or (boost != self.boost).any():
+            self.rho, self.boost = self.rho * factor, boost
+            self.changes += 1
+            self._use_penalty()
