@@ -49,6 +49,7 @@ class Finish:
         self.stages: list[tuple[str, int]] = []
         self.steps = 0
         self.limit = math.inf
+        self.seems_feasible = False
 
     def hurry(self, steps: int) -> None:
         """An answer is in hand: take at most this many more steps to sharpen it."""
@@ -134,6 +135,7 @@ class Finish:
         v, u, v_size, u_size = path.v, path.u, path.v_size, path.u_size
         best, snap_at = (path.error, v, u), max(self.aim, 1e-8)
         for _ in self._follow(path, BARRIER):
+            self.seems_feasible |= path.primal_residual < 1e-11
             if path.error < best[0]:
                 best = path.error, path.v, path.u
             if path.error <= snap_at:
@@ -152,7 +154,7 @@ class Finish:
         yield self.units.restore(*best[1:])
 
     def _least_violation(self, start: Point) -> Iterator[Ray]:
-        if self.limit < math.inf or not self.units.graph.rows.size:
+        if self.limit < math.inf or self.seems_feasible or not self.units.graph.rows.size:
             return
         path = self._barrier(self.units.problem.least_violation())
         for _ in self._follow(path, VIOLATION):

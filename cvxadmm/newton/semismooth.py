@@ -58,7 +58,7 @@ class Semismooth:
         self.v, self.u, self.proximal = self.problem.lift(x), u, proximal
         #: The relative residual of the last subproblem's solution in the problem itself.
         self.error = np.inf
-        self._factored = np.zeros(0)
+        self._factored: Array | None = None
         self._recentre()
 
     def _recentre(self) -> None:
@@ -74,7 +74,7 @@ class Semismooth:
 
     def _newton(self, weights: Array, gradient: Array, push: Array) -> Array:
         p = self.problem
-        if not np.array_equal(weights, self._factored):
+        if self._factored is None or not np.array_equal(weights, self._factored):
             diagonal = p.curvature + self.ramps.total(weights)
             diagonal[: p.n] += self.proximal
             self.equations.factor(diagonal)
