@@ -1,6 +1,7 @@
 """A problem given by its blocks."""
 
-from collections.abc import Iterable
+import reprlib
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -43,6 +44,17 @@ class Block:
                 raise
             raise type(error)(f"Block {name!r}: {error}") from None
 
+    @staticmethod
+    def deferred(load: Callable[..., "Block"], *args: Any, name: str | None = None) -> "Block":
+        """The block that `load(*args)` returns, made only where and when it is needed.
+
+        With a Dask client that is on a worker, so its data never passes through this process.
+        `load` runs again if that worker is lost, and must then return the same block.
+        """
+        if not callable(load):
+            raise TypeError(f"load must be a function that returns a Block, not {load!r}.")
+        return _Deferred(load, args, name)
+
     @property
     def size(self) -> int:
         """The number of entries of x."""
@@ -73,6 +85,42 @@ class _BlockOfModel(Block):
     def size(self) -> int:
         return self._part.index.size
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Block, (self.f, self.A, self.name)  # without the other blocks' data
+
+
+class _Deferred(Block):
+    """A block that is loaded on first use. Pickling it leaves the data behind."""
+
+    def __init__(self, load: Callable[..., Block], args: tuple[Any, ...], name: str | None) -> None:
+        self.load, self.args, self.name = load, args, name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Deferred, (self.load, self.args, self.name)
+
+    @cached_property
+    def loaded(self) -> Block:
+        block = self.load(*self.args)
+        if not isinstance(block, Block):
+            raise TypeError(f"load must return a Block, not a {type(block).__name__}.")
+        return block
+
+    @cached_property
+    def f(self) -> Function:  # type: ignore[override]
+        return self.loaded.f
+
+    @cached_property
+    def A(self) -> Operator:  # type: ignore[override]
+        return self.loaded.A
+
+    @property
+    def call(self) -> str:
+        arguments = ", ".join(map(reprlib.repr, self.args))
+        return f"{getattr(self.load, '__name__', 'load')}({arguments})"
+
+    def __repr__(self) -> str:
+        return f"Block.deferred({self.call})"
+
 
 def _label(block: Block, number: int) -> str:
     return f"x{number + 1}" if block.name is None else str(block.name)
@@ -93,6 +141,24 @@ def _check_block(block: Block, rows: int) -> None:
         raise ValueError(f"A has {block.size} columns, but {error}") from None
 
 
+def loaded_block(block: Block, number: int, rows: int) -> Block:
+    """A block with its data and its name. A deferred one is loaded and checked, or fails by name."""
+    if not isinstance(block, _Deferred):
+        return Block(block.f, block.A, _label(block, number))
+    try:
+        _check_block(block, rows)
+    except Exception as error:
+        place = f"Block {_label(block, number)!r} (blocks[{number}]), from {block.call}"
+        try:
+            named = type(error)(f"{place}: {error}")
+        except Exception:
+            named = error
+        if place not in str(named) and place not in named.args[:1]:
+            named = RuntimeError(f"{place}: {type(error).__name__}: {error}")
+        raise named from error
+    return Block(block.f, block.A, _label(block.loaded if block.name is None else block, number))
+
+
 class BlockProblem:
     """minimise Σ f_i(x_i) + ½xᵀHx  subject to  Σ A_i x_i = b.
 
@@ -100,6 +166,8 @@ class BlockProblem:
     """
 
     b: Array
+    #: Does any block come from `Block.deferred`?
+    is_deferred = False
 
     def __init__(self, blocks: Iterable[Block], b: ArrayLike, H: Any = None) -> None:
         self.blocks = list(blocks)
@@ -110,16 +178,24 @@ class BlockProblem:
                 kind = type(block).__name__
                 raise TypeError(f"blocks[{number}] must be a Block(f, A), but is a {kind}.")
         self.b = numbers(b, "b")
+        at_hand = [pair for pair in enumerate(self.blocks) if not isinstance(pair[1], _Deferred)]
+        self.is_deferred = len(at_hand) < len(self.blocks)
         if np.ndim(b) == 0:
-            self.b = np.full(self.blocks[0].A.shape[0], self.b[0])
-        for number, block in enumerate(self.blocks):
+            if not at_hand:
+                raise ValueError("With only deferred blocks, give b as a vector, to fix the rows.")
+            self.b = np.full(at_hand[0][1].A.shape[0], self.b[0])
+        for number, block in at_hand:
             try:
                 _check_block(block, self.b.size)
             except ValueError as error:
                 name = _label(block, number)
                 raise ValueError(f"Block {name!r} (blocks[{number}]): {error}") from None
         self.H = None if H is None else symmetrised(H, "H")
-        size = sum(block.size for block in self.blocks)
+        if not self.is_deferred:
+            self._check_coupling(self.blocks)
+
+    def _check_coupling(self, blocks: list[Block]) -> None:
+        size = sum(block.size for block in blocks)
         if self.H is not None and self.H.shape[0] != size:
             raise ValueError(f"H has shape {self.H.shape}, but the blocks have {size} entries.")
 
@@ -149,9 +225,13 @@ class BlockProblem:
     @cached_property
     def model(self) -> Model:
         """The flat form, on which the methods work."""
-        size, rows = sum(block.size for block in self.blocks), np.arange(self.b.size)
+        blocks = self.blocks
+        if self.is_deferred:
+            blocks = [loaded_block(block, k, self.b.size) for k, block in enumerate(blocks)]
+            self._check_coupling(blocks)
+        size, rows = sum(block.size for block in blocks), np.arange(self.b.size)
         matrix, objective, parts, start = MatrixBuilder(), ObjectiveBuilder(size), [], 0
-        for number, block in enumerate(self.blocks):
+        for number, block in enumerate(blocks):
             index = np.arange(start, start + block.size)
             start += block.size
             matrix.add(block.A, rows, index)
@@ -178,7 +258,7 @@ class BlockProblem:
     def _summary(self) -> str:
         counts = (
             (len(self.blocks), "block"),
-            (sum(block.size for block in self.blocks), "variable"),
+            *([] if self.is_deferred else [(sum(b.size for b in self.blocks), "variable")]),
             (self.b.size, "constraint"),
         )
         return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
@@ -192,13 +272,16 @@ class BlockProblem:
             block = self.blocks[number]
             name = " ".join(_label(block, number).split())
             name = name if len(name) <= 40 else name[:39] + "…"
+            if isinstance(block, _Deferred):
+                return name, "", f"deferred: {block.call}", ""
             return name, f"{block.size:,}", repr(block.f), repr(block.A)
 
         count = len(self.blocks)
         hidden = self.blocks[FIRST_SHOWN:-LAST_SHOWN]
         if len(hidden) < 2:
             return [row(number) for number in range(count)]
-        gap = (f"… {len(hidden):,} more", f"{sum(block.size for block in hidden):,}", "", "")
+        size = "" if self.is_deferred else f"{sum(block.size for block in hidden):,}"
+        gap = (f"… {len(hidden):,} more", size, "", "")
         return [*map(row, range(FIRST_SHOWN)), gap, *map(row, range(count - LAST_SHOWN, count))]
 
     def __str__(self) -> str:

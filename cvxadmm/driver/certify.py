@@ -80,9 +80,15 @@ class Certifier:
 
 
 class Report:
-    """How good a point is. The costlier tests are made only when asked for."""
+    """How good a point is. The costlier tests are made only when asked for.
 
-    def __init__(self, certifier: Certifier, point: Point) -> None:
+    `known` may give Ax − b and Aᵀy. `driver.reduced` runs the same tests on a point that is spread
+    over workers, by replacing each private property that sums over x.
+    """
+
+    def __init__(
+        self, certifier: Certifier, point: Point, known: tuple[Array, Array] | None = None
+    ) -> None:
         self.certifier, model = certifier, certifier.model
         #: The method's own iterate, and the point that is judged and returned.
         self.raw = point
@@ -90,9 +96,9 @@ class Report:
         x, y, u = self.point.x, self.point.y, self.point.u
         assert u is not None
         self.u = u
-        self.residual = model.A.matvec(x) - model.b
+        self.residual, pull = known or (model.A.matvec(x) - model.b, model.A.rmatvec(y))
         self.smooth_value, self.gradient = model.quadratic(x)
-        self.stationarity = self.gradient + u + model.A.rmatvec(y)
+        self.stationarity = self.gradient + u + pull
         moved = self.point is not point and model.terms
         self.primal_residual = norm(model.A.matvec(point.x) - model.b if moved else self.residual)
         self.dual_residual = norm(self.stationarity)
@@ -131,21 +137,46 @@ class Report:
     def _primal_shrinkage(self) -> float:
         return shrinkage(self.point.x / self.certifier.scaling.entry)
 
+    @property
+    def _row_squares(self) -> Array:
+        return self.certifier.model.A.squared_matvec(self.point.x**2)
+
+    @cached_property
+    def _entry_terms(self) -> Array:
+        terms = np.maximum(np.abs(self.gradient), np.abs(self.u))
+        return np.maximum(terms, np.sqrt(self.certifier.model.A.squared_rmatvec(self.point.y**2)))
+
+    @cached_property
+    def _dual_shrinkage(self) -> float:
+        return shrinkage(self._entry_terms / self.certifier.slope_unit)
+
+    @property
+    def _entry_gap(self) -> tuple[float, float]:
+        """The sum and the norm of the entries' shares of the gap."""
+        c, lever = self.certifier, self.point.x
+        if c.own_curvature is not None:
+            curved, twice = c.own_curvature > 0, 2 * c.own_curvature
+            lever = np.divide(self.stationarity, twice, out=lever.copy(), where=curved)
+        products = lever * self.stationarity
+        return float(products.sum()), norm(products)
+
+    @property
+    def _cost_size(self) -> float:
+        return dot(np.abs(self.certifier.model.q), np.abs(self.point.x))
+
     @cached_property
     def row_errors(self) -> Array:
         """Each row's violation, as a multiple of its tolerance."""
         c = self.certifier
-        terms = np.maximum(np.sqrt(c.model.A.squared_matvec(self.point.x**2)), np.abs(c.model.b))
+        terms = np.maximum(np.sqrt(self._row_squares), np.abs(c.model.b))
         least = c.eps_abs * floor(c.scaling.row * self._primal_shrinkage)
         return np.abs(self.violation) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
 
     @cached_property
     def entry_errors(self) -> Array:
         """Each entry's dual residual, as a multiple of its tolerance."""
-        c = self.certifier
-        terms = np.maximum(np.abs(self.gradient), np.abs(self.u))
-        terms = np.maximum(terms, np.sqrt(c.model.A.squared_rmatvec(self.point.y**2)))
-        least = c.eps_abs * c.slope_unit * shrinkage(terms / c.slope_unit)
+        c, terms = self.certifier, self._entry_terms
+        least = c.eps_abs * c.slope_unit * self._dual_shrinkage
         least = np.maximum(least, 100 * ROUNDING * np.abs(c.model.q))
         if c.own_curvature is not None:
             sizes = c.scaling.entry * self._primal_shrinkage
@@ -167,14 +198,9 @@ class Report:
     @cached_property
     def gap_error(self) -> float:
         """The duality gap, as a multiple of its tolerance. Its parts may not cancel each other."""
-        c, x, y = self.certifier, self.point.x, self.point.y
-        gap = abs(self.settling)
-        lever = x
-        if c.own_curvature is not None:
-            curved = c.own_curvature > 0
-            lever = np.divide(self.stationarity, 2 * c.own_curvature, out=x.copy(), where=curved)
-        for products in (lever * self.stationarity, y * self.violation):
-            gap += max(abs(float(products.sum())), norm(products))
+        gap, products = abs(self.settling), self.point.y * self.violation
+        for total, length in (self._entry_gap, (float(products.sum()), norm(products))):
+            gap += max(abs(total), length)
         return gap / self._gap_tolerance
 
     @property
@@ -184,10 +210,10 @@ class Report:
 
     @cached_property
     def _gap_tolerance(self) -> float:
-        c, x, y = self.certifier, self.point.x, self.point.y
+        c, y = self.certifier, self.point.y
         size = min(abs(self.objective), abs(self.objective - c.model.constant))
         least = c.eps_abs * float(floor(0.01 * c.objective_unit * self._primal_shrinkage))
-        noise = ROUNDING * (dot(np.abs(c.model.q), np.abs(x)) + dot(np.abs(c.model.b), np.abs(y)))
+        noise = ROUNDING * (self._cost_size + dot(np.abs(c.model.b), np.abs(y)))
         return max(c.eps_rel * size, least, noise, 1e-300)
 
     @property

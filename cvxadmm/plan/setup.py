@@ -22,6 +22,8 @@ class Setup:
     clock: Clock = field(default_factory=Clock)
     #: Kept from one solve of a problem to the next. Its contents may be for other data.
     memory: dict[str, Any] = field(default_factory=dict)
+    #: Blocks that only a client's workers will load. `model` then holds b and no data.
+    deferred: list[Any] | None = None
 
     @cached_property
     def slacks(self) -> Slacks:
