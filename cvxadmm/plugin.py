@@ -1,6 +1,7 @@
 """What `Problem.solve(method=...)` calls."""
 
 import time
+import warnings
 import weakref
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
+from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxadmm import driver
@@ -39,23 +41,6 @@ class _Kept:
 
 # Kept off the problem, so that a solved problem still pickles.
 _KEPT: "weakref.WeakKeyDictionary[Any, _Kept]" = weakref.WeakKeyDictionary()
-
-
-class _Chain:
-    """As much of a solving chain, and of its solver, as `Problem.unpack_results` asks for."""
-
-    def __init__(self, method: str) -> None:
-        self.method = method
-
-    @property
-    def solver(self) -> "_Chain":
-        return self
-
-    def name(self) -> str:
-        return self.method
-
-    def invert(self, solution: Solution, data: None) -> Solution:
-        return solution
 
 
 def _own_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -96,6 +81,28 @@ def _solution(problem: Any, decomposition: Decomposition, result: driver.Result)
     return Solution(status, value, values, duals, {})
 
 
+def _write(problem: Any, variables: list[Any], solution: Solution, method: str) -> None:
+    """What `Problem.unpack_results` does, without its two further walks over the problem."""
+    for variable in variables:
+        variable.save_value(solution.primal_vars.get(variable.id))
+    for constraint in problem.constraints:
+        if (dual := solution.dual_vars.get(constraint.id)) is not None:
+            constraint.save_dual_value(dual)
+        else:
+            for stale in constraint.dual_variables:
+                stale.save_value(None)
+    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
+    problem._solver_stats = SolverStats.from_dict(solution.attr, method)
+    if solution.status in settings.SOLUTION_PRESENT:
+        try:
+            problem._value = problem.objective.expr._value_impl()
+        except (ValueError, TypeError, AttributeError, AssertionError, cp.SolverError):
+            # CVXPY cannot evaluate all that it can solve, and may have moved variables to try.
+            # The model's value stands.
+            for variable in variables:
+                variable.save_value(solution.primal_vars[variable.id])
+
+
 def solve(problem: Any, method: str, /, **options: Any) -> Any:
     """Solve a CVXPY problem, and fill in its status, values, duals and statistics."""
     began = time.perf_counter()
@@ -129,14 +136,17 @@ def solve(problem: Any, method: str, /, **options: Any) -> Any:
         num_iters=result.iterations,
         solver_specific_stats=result,
     )
-    problem.unpack_results(solution, _Chain(method), None)
+    _write(problem, decomposition.variables, solution, method)
     problem._compilation_time, problem._solve_time = decomposed - began, seconds
     written = decomposition.guess()
     kept.written = None if written is None else written[~np.isnan(written)]
+    if solution.status in settings.INACCURATE:
+        advice = result.message or "The point had to be moved to lie inside the atoms' domains."
+        warnings.warn(f"Solution may be inaccurate. {advice}", stacklevel=4)
     if check:
-        from cvxadmm import reference
+        from cvxadmm.reference import check as compare
 
-        reference.check(problem, result, check)
+        compare(problem, result, check)
     return problem.value
 
 

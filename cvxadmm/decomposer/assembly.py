@@ -22,12 +22,18 @@ def _least_squares(sketch: Sketch) -> Form:
     if not sketch.squares:
         return Form.constant(NO_VALUES)
     form, weights = _weighted(sketch.squares)
+    if (
+        form.rows.size > 2 * form.size
+        and weights.all()
+        and np.bincount(form.rows, minlength=form.size).min() > 2
+    ):
+        return form.scaled(forms.plain(np.sqrt(2 * weights)))
     form, counts = form.compressed(sketch.size)
     counts *= weights != 0
     general = counts > 1
     if not general.all():
         slots = slice(None) if (counts == 1).all() else np.flatnonzero(counts[form.rows] == 1)
-        values, rows, columns = (part[slots] for part in form.triplets)
+        values, rows, columns = form.values[slots], form.rows[slots], form.columns[slots]
         sketch.hessian[0].append((2 * weights[rows] * values**2, columns, columns))
         offset = np.where(general, 0.0, form.offset)
         if offset.any():

@@ -117,7 +117,8 @@ def _pnorm(to: "Translator", atom: Any, weight: Weight) -> bool | None:
     if atom.p != 2:
         return False
     if atom.size == atom.args[0].size:
-        return absolute(to, atom.args[0], weight)
+        absolute(to, atom.args[0], weight)
+        return True
     return _groupwise(prox.Norm2, even=True)(to, atom, weight)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Mask
+from cvxadmm.arrays import Array, Indices, Mask
 from cvxadmm.decomposer.forms import Form, plain, span
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.prox import TotalVariation
@@ -13,23 +13,39 @@ LEAST_LINKS = 2
 MOST_LENGTHS = 4
 
 
+def _differences(form: Form, width: int) -> tuple[Indices, Array, Indices, Indices]:
+    """The rows that are ±value · (x[high] − x[low]), with their value, low and high."""
+    rows = span(form.size)
+    if form.rows.size == 2 * form.size and (form.rows.reshape(2, -1) == rows).all():
+        values, ends = form.values.reshape(2, -1), form.columns.reshape(2, -1)  # two selections
+    else:
+        form, counts = form.compressed(width)
+        rows, slots = np.flatnonzero(counts == 2), np.flatnonzero(counts[form.rows] == 2)
+        values, ends = form.values[slots].reshape(-1, 2).T, form.columns[slots].reshape(-1, 2).T
+    found = (values[0] == -values[1]) & (ends[0] != ends[1]) & (form.offset == 0)[rows]
+    if not found.all():
+        rows, values, ends = rows[found], values[:, found], ends[:, found]
+    return rows, values[0], np.minimum(*ends), np.maximum(*ends)
+
+
 def take_chains(sketch: Sketch, form: Form, weights: Array) -> Mask:
-    """Turn the rows of Σ weight · |form| that make up chains into total variation; mark them."""
-    form, counts = form.compressed(sketch.size)
+    """Turn the rows of Σ weight · |form| that make up chains into total variation; mark them.
+
+    The form has no pieces.
+    """
     taken = np.zeros(form.size, bool)
-    pairs = (counts == 2) & (form.offset == 0) & (weights > 0)
-    for piece in form.pieces:
-        pairs[piece.rows] = False
-    slots = np.flatnonzero(pairs[form.rows])
-    values, ends = form.values[slots].reshape(-1, 2), form.columns[slots].reshape(-1, 2)
-    rows, low, high = np.flatnonzero(pairs), np.minimum(*ends.T), np.maximum(*ends.T)
-    slopes, stride = weights[rows] * np.abs(values[:, 0]), high - low
-    links = np.flatnonzero(values[:, 0] == -values[:, 1])
-    if links.size < LEAST_LINKS:
+    rows, values, low, high = _differences(form, sketch.size)
+    slopes = weights[rows] * np.abs(values)
+    if not slopes.all():
+        kept = slopes > 0
+        rows, slopes, low, high = rows[kept], slopes[kept], low[kept], high[kept]
+    if rows.size < LEAST_LINKS:
         return taken
-    if links.size < rows.size or (low[1:] != high[:-1]).any():
-        links = links[np.lexsort((low[links], low[links] % stride[links], stride[links]))]
-        rows, low, high, slopes, stride = (a[links] for a in (rows, low, high, slopes, stride))
+    stride = high - low
+    if (low[1:] != high[:-1]).any():
+        order = np.lexsort((low, low % stride, stride))
+        rows, low, high, slopes = rows[order], low[order], high[order], slopes[order]
+        stride = high - low
     joined = (low[1:] == high[:-1]) & (slopes[1:] == slopes[:-1]) & (stride[1:] == stride[:-1])
     starts = np.flatnonzero(np.append(True, ~joined))
     lengths = np.diff(starts, append=rows.size)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
@@ -26,10 +27,11 @@ class _Entry:
         self.value, self.parameters = value, parameters
         self.matrix: Matrix | None = None
         if type(value) is float:
-            data, total = value, value
+            data: Any = value
+            total = value
         else:
             data = (value if isinstance(value, np.ndarray) else value.data).ravel(order="K")
-            total = abs(np.vdot(data, data))
+            total = abs(data.dot(data))
         self.finite = math.isfinite(total) or bool(np.isfinite(data).all())
         if not self.finite and np.isnan(data).any():
             raise ValueError(f"The problem's data contains NaN, in {describe(expression)}.")
@@ -37,7 +39,9 @@ class _Entry:
 
 def numbers(value: Any, shape: tuple[int, ...]) -> Any:
     """A float, or a dense or sparse array of this shape, in double precision."""
-    if not isinstance(value, np.ndarray | float) and sp.issparse(value):
+    if type(value) is np.ndarray and value.shape == shape and value.dtype.char == "d":
+        return value if shape else value.item()
+    if not isinstance(value, np.ndarray) and sp.issparse(value):
         if len(shape) == 2 and value.shape == shape:
             value = value if value.format in ("csr", "csc") else value.tocsr()
             return value if value.dtype.char in "dD" else value.astype(_kind(value))
@@ -131,8 +135,14 @@ class Constants:
 
     def weight(self, expression: Any, shape: tuple[int, ...]) -> Weight:
         """One number, or the flat entries of the value broadcast to a shape."""
-        while type(expression) is Promote:
-            expression = expression.args[0]
+        if type(expression) is cp.Constant and not expression.shape:
+            number = expression.value.item()
+            if type(number) is float and number == number:
+                return number
+        if type(expression) is Promote:
+            return self.weight(expression.args[0], shape)
+        if type(expression) is NegExpression:
+            return -self.weight(expression.args[0], shape)
         value = self._entry(expression).value
         if type(value) is float:
             return value

@@ -1,5 +1,8 @@
 """A CVXPY problem as a flat model, and the way back from the model's solution."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -18,12 +21,24 @@ from cvxadmm.model import Point
 from cvxadmm.problem import BlockProblem
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Pause the cycle collector, which would scan a large model's nodes again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Decomposition:
     """The model of a problem at its Parameters' present values. It does not hold the problem."""
 
     def __init__(self, problem: Any, survey: Survey, constants: Constants) -> None:
         self._survey, self._constants, self._makers = survey, constants, dict(own_atoms.MAKERS)
-        translator = Translator(problem.variables(), survey.copy(), constants)
+        translator = Translator(list(survey.variables.values()), survey.copy(), constants)
         translator.optimise(problem.objective)
         self._readers = []
         for number, constraint in enumerate(problem.constraints):
@@ -43,16 +58,21 @@ class Decomposition:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _no_collection():
                 survey = previous._survey if previous else Survey(LINEAR_ATOMS)
                 if previous is None:
                     survey.check(problem)
-                constants = Constants(survey.parameters.values(), previous and previous._constants)
+                older = previous._constants if previous else None
+                constants = Constants(survey.parameters.values(), older)
                 if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
                     return previous
                 return Decomposition(problem, survey, constants)
         except RecursionError:
             raise ValueError(TOO_DEEP) from None
+
+    @property
+    def variables(self) -> list[Any]:
+        return [layout.variable for layout in self._layouts]
 
     def guess(self) -> Array | None:
         """The variables' current values, with NaN for the other entries. None if none is set."""

@@ -21,18 +21,26 @@ NO_INDICES: Indices = np.zeros(0, np.intp)
 NO_VALUES: Array = np.zeros(0)
 #: A result may have this many times the entries of its inputs, and a few thousand in any case.
 GROWTH, FEW = 8, 5000
+#: Forms up to this size share their arrays of zeros, ones and row numbers.
+SHORT = 1024
 
 
 @lru_cache(maxsize=256)
-def _short_range(size: int) -> Indices:
-    steps = np.arange(size)
-    steps.flags.writeable = False
-    return steps
+def _short(size: int) -> tuple[Indices, Array, Array]:
+    arrays = np.arange(size), np.zeros(size), np.ones(size)
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
 
 
 def span(size: int) -> Indices:
     """0, …, size − 1, which the caller must not change."""
-    return _short_range(size) if size <= 1024 else np.arange(size)
+    return _short(size)[0] if size <= SHORT else np.arange(size)
+
+
+def zeros(size: int) -> Array:
+    """Zeros, which the caller must not change."""
+    return _short(size)[1] if size <= SHORT else np.zeros(size)
 
 
 def pick(weight: Weight, index: Indices | slice) -> Weight:
@@ -85,9 +93,11 @@ class Form:
     @staticmethod
     def of(columns: Indices) -> "Form":
         """The entries x[columns]."""
-        values = np.empty(columns.size)
-        values.fill(1.0)
-        return Form(values, None, columns, np.zeros(columns.size))
+        size = columns.size
+        if size > SHORT:
+            return Form(np.ones(size), None, columns, np.zeros(size))
+        _, offset, values = _short(size)
+        return Form(values, None, columns, offset)
 
     @staticmethod
     def constant(offset: Array) -> "Form":
@@ -126,10 +136,12 @@ class Form:
         if not isinstance(factor, np.ndarray):
             if factor == 1.0:
                 return self
-            values = self.values * factor
+            values = self.values * factor if self.values.size else self.values
         else:
             values = self.values * (factor if self.selection else factor[self.rows])
-        pieces = [replace(p, left=p.left * pick(factor, p.rows)) for p in self.pieces]
+        pieces = self.pieces and [
+            replace(p, left=p.left * pick(factor, p.rows)) for p in self.pieces
+        ]
         rows = None if self.selection else self.rows
         return Form(values, rows, self.columns, self.offset * factor, pieces)
 
@@ -155,7 +167,8 @@ class Form:
         """The same form as a selection of distinct entries with nonzero factors, if it is one."""
         form = self
         if not form.selection:
-            if form.pieces or not form.size <= form.columns.size <= 2 * form.size:
+            most = 2 * form.size if form.size <= SHORT else form.size  # repeats may cancel or join
+            if form.pieces or not form.size <= form.columns.size <= most:
                 return None
             form = form.merged()
             if form.columns.size != form.size or (form.rows != span(form.size)).any():
@@ -290,14 +303,16 @@ def product(left: Array | int, right: Array | int) -> Dense | Kronecker:
 
 def add(forms: Sequence[Form]) -> Form:
     """The sum of forms of one size."""
-    offset = forms[0].offset
-    for form in forms[1:]:
-        offset = offset + form.offset
-    varying = [form for form in forms if form.columns.size or form.pieces]
+    offset, varying = None, []
+    for form in forms:
+        offset = form.offset if offset is None else offset + form.offset
+        if form.columns.size or form.pieces:
+            varying.append(form)
+    assert offset is not None
     if len(varying) < 2:
         return (varying or forms)[0].with_offset(offset)
     pieces: dict[object, Piece] = {}
-    for piece in (piece for form in varying for piece in form.pieces):
+    for piece in [piece for form in varying for piece in form.pieces]:
         # Multiples of one expression share these objects, and stay one piece.
         key = id(piece.operator), id(piece.rows), id(piece.columns), id(piece.right)
         twin = pieces.get(key)

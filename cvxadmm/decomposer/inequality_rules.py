@@ -3,6 +3,7 @@
 Each gives a reader of the inequality's multipliers, or None to leave the expression to cones.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from cvxadmm import prox
 from cvxadmm.arrays import Array
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.atom_rules import grouped
-from cvxadmm.decomposer.forms import Form, span
+from cvxadmm.decomposer.forms import Form, span, zeros
 from cvxadmm.decomposer.piecewise_rules import sign_of, unsigned
 from cvxadmm.decomposer.sketch import Request
 
@@ -45,16 +46,20 @@ def at_most(to: "Translator", node: Any, sign: float, limit: Form | None) -> Rea
     """Require sign · node ≤ limit, entry by entry. No limit means zero."""
     # Only a zero factor gives an atom the wrong sign, and `_scaled` leaves those to cones.
     if not to.is_linear(node) and (rule := _RULES.get(type(node))) is not None:
-        reader = rule(to, node, sign, limit or Form.constant(np.zeros(node.size)))
+        reader = rule(to, node, sign, limit or Form.constant(zeros(math.prod(node.shape))))
         if reader is not None:
             return reader
     return _rows(to, to.form(node).scaled(sign), limit)
 
 
+def _excess(form: Form, limit: Form) -> Form:
+    if limit.is_constant:
+        return form.with_offset(form.offset - limit.offset)
+    return forms.add([form, limit.scaled(-1.0)])
+
+
 def _rows(to: "Translator", form: Form, limit: Form | None) -> Reader:
-    if limit is not None:
-        form = forms.add([form, limit.scaled(-1.0)])
-    rows = to.sketch.require_nonpositive(form)
+    rows = to.sketch.require_nonpositive(form if limit is None else _excess(form, limit))
     return lambda found: found.inequalities[rows]
 
 
@@ -62,15 +67,21 @@ def _add(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None
     curved = [argument for argument in node.args if not to.is_linear(argument)]
     if len(curved) > 1 or (curved[0].shape != node.shape and curved[0].size != node.size):
         return None
-    rest = [to.broadcast(a, node.shape).scaled(-sign) for a in node.args if a is not curved[0]]
-    return at_most(to, curved[0], sign, forms.add([limit, *rest]))
+    for argument in node.args:
+        if to.is_constant(argument):
+            limit = limit.with_offset(
+                limit.offset - sign * to.constants.weight(argument, node.shape)
+            )
+        elif argument is not curved[0]:
+            limit = forms.add([limit, to.broadcast(argument, node.shape).scaled(-sign)])
+    return at_most(to, curved[0], sign, limit)
 
 
 def _scaled(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
     factor, argument = to.factor(node)
     if argument.size != limit.size or not (np.all(factor > 0) or np.all(factor < 0)):
         return None
-    share = 1 / abs(factor)
+    share = 1 / np.abs(factor)
     reader = at_most(to, argument, sign if np.all(factor > 0) else -sign, limit.scaled(share))
     return lambda found: share * reader(found)
 
@@ -79,9 +90,9 @@ def _size_at_most(to: "Translator", node: Any, limit: Form) -> Reader:
     """|node| ≤ limit."""
     if not to.is_linear(node) and (sign := sign_of(node)):
         return at_most(to, node, sign, limit)
-    form, room = to.form(node), limit.scaled(-1.0)
-    above = to.sketch.require_nonpositive(forms.add([form, room]))
-    below = to.sketch.require_nonpositive(forms.add([form.scaled(-1.0), room]))
+    form = to.form(node)
+    above = to.sketch.require_nonpositive(_excess(form, limit))
+    below = to.sketch.require_nonpositive(_excess(form.scaled(-1.0), limit))
     return lambda found: found.inequalities[above] + found.inequalities[below]
 
 

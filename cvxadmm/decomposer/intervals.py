@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.arrays import Array, Indices, as_slice, compiled
 from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, pick, span
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.prox import Piecewise, Term
@@ -122,11 +122,26 @@ def _first_twins(form: Form, rows: Indices, width: int) -> tuple[Indices, Array]
     return twins, signs
 
 
-def _ends(size: int, places: Indices, ends: Array, rising: Mask) -> tuple[Array, Array]:
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    np.maximum.at(lower, places[~rising], ends[~rising])
-    np.minimum.at(upper, places[rising], ends[rising])
-    return lower, upper
+@compiled
+def _tighten(
+    places: Indices, coefficients: Array, ends: Array, bounds: Array, setters: Indices
+) -> None:
+    """Move each place's lower and upper bound in to the rows' ends, and note which row set it."""
+    for k in range(places.size):
+        j = places[k]
+        if coefficients[k] > 0.0:
+            if ends[k] < bounds[1, j]:
+                bounds[1, j], setters[1, j] = ends[k], k
+        elif ends[k] > bounds[0, j]:
+            bounds[0, j], setters[0, j] = ends[k], k
+
+
+def _bounds(size: int, places: Indices, coefficients: Array, ends: Array) -> tuple[Array, Indices]:
+    """The lower and the upper bounds, and the rows that set any."""
+    bounds, setters = np.empty((2, size)), np.full((2, size), -1)
+    bounds[0], bounds[1] = -np.inf, np.inf
+    _tighten(places, coefficients, ends, bounds, setters)
+    return bounds, setters[setters >= 0]
 
 
 def find_intervals(form: Form, width: int) -> Intervals:
@@ -135,34 +150,32 @@ def find_intervals(form: Form, width: int) -> Intervals:
         if np.isnan(form.offset).any():
             raise ValueError("An inequality's constant term is NaN, as from ∞ − ∞ or 0 · ∞.")
         possible = form.offset < np.inf  # the other rows become 1 ≤ 0
-        form = form.scaled(1.0 * possible).with_offset(np.where(possible, form.offset, 1.0))
+        form = form.scaled(possible.astype(float)).with_offset(np.where(possible, form.offset, 1.0))
     form, counts = _without_bound_rows(form).compressed(width)
     rows = np.flatnonzero(np.where(counts == 0, form.offset > ROUNDING, form.offset > -np.inf))
-    single = counts[rows] == 1
-    places, coefficients = width + rows, np.ones(rows.size)
-    slots = rows[single] if form.selection else np.searchsorted(form.rows, rows[single])
-    places[single], coefficients[single] = form.columns[slots], form.values[slots]
-    general = np.flatnonzero(~single)
-    if general.size > 1:
-        twins, coefficients[general] = _first_twins(form, rows[general], width)
-        places[general] = width + twins
+    live, size = as_slice(rows), width + form.size
+    if form.selection:
+        places, coefficients = form.columns[live].copy(), form.values[live].copy()
+    else:
+        single = counts[live] == 1
+        places, coefficients = width + rows, np.ones(rows.size)
+        slots = np.searchsorted(form.rows, rows[single])
+        places[single], coefficients[single] = form.columns[slots], form.values[slots]
+        general = np.flatnonzero(~single)
+        if general.size > 1:
+            twins, coefficients[general] = _first_twins(form, rows[general], width)
+            places[general] = width + twins
 
-    size, offsets = width + form.size, form.offset[rows]
-    ends, rising = -offsets / coefficients + 0.0, coefficients > 0
-    lower, upper = _ends(size, places, ends, rising)
+    ends = 0.0 - form.offset[live] / coefficients
+    (lower, upper), binding = _bounds(width if form.selection else size, places, coefficients, ends)
     if (lower > upper).any():
         # Ends that cross by rounding meet. Otherwise rows keep the two apart, for the solver to
         # prove infeasible.
-        gap = ends - upper[places]
-        close = ~rising & (gap > 0) & (gap <= 4e-16 * np.abs(ends))
+        gap = np.where(coefficients < 0, ends - upper[places], 0.0)
+        close = (gap > 0) & (gap <= 4e-16 * np.abs(ends))
         ends[close] = upper[places[close]]
-        apart = ~rising & (gap > 0) & ~close
+        apart = (gap > 0) & ~close
         places[apart], coefficients[apart] = width + rows[apart], 1.0
-        ends[apart], rising[apart] = -offsets[apart], True
-        lower, upper = _ends(size, places, ends, rising)
-
-    binding = np.flatnonzero(ends == np.where(rising, upper[places], lower[places]))
-    side, earliest = 2 * places[binding] + rising[binding], np.full(2 * size, rows.size)
-    np.minimum.at(earliest, side, binding)
-    binding = binding[earliest[side] == binding]
+        ends[apart] = -form.offset[rows[apart]]
+        (lower, upper), binding = _bounds(size, places, coefficients, ends)
     return Intervals(form, lower, upper, rows[binding], places[binding], coefficients[binding])

@@ -153,7 +153,7 @@ def quad_form(to: "Translator", atom: Any, weight: Weight) -> None:
     selection = form.as_selection()
     if selection is None and (matrix.dense or form.pieces) and isinstance(matrix.value, np.ndarray):
         if matrix.root.shape[0]:
-            to.sketch.squares.append((to.times(form, matrix.root), abs(weight)))
+            to.sketch.squares.append((to.times(form, matrix.root), np.abs(weight)))
         return
     form = selection or (to.sketch.define(form) if form.pieces else form)
     if form.offset.any():

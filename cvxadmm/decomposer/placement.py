@@ -214,9 +214,8 @@ class Placement:
     def _inequalities(self) -> Rows:
         rows = self.sketch.nonpositive
         if self.sketch.bounds:
-            entries = [Form.of(columns) for columns, _, _ in self.sketch.bounds]
-            form = forms.stack(entries)
-            lower, upper = (spread([b[k] for b in self.sketch.bounds], entries) for k in (1, 2))
+            columns, lower, upper = self.sketch.all_bounds()
+            form = Form.of(columns)
             for side, offset in ((form.scaled(-1.0), lower), (form, -upper)):
                 if (offset != -np.inf).any():
                     rows.add(side.with_offset(offset), "a variable's bounds")
@@ -230,7 +229,7 @@ class Placement:
         found = find_intervals(forms.stack(inequalities.forms), n) if inequalities.size else None
         if found is not None:
             found.lower[:n][found.lower[:n] <= self._floor] = -np.inf
-            used = np.append(used, np.zeros(inequalities.size, bool))
+            used = np.append(used, np.zeros(found.lower.size - n, bool))
             used |= (found.lower > -np.inf) | (found.upper < np.inf)
         places = np.flatnonzero(used)
         if not places.size:
@@ -240,7 +239,6 @@ class Placement:
             table = ramps
         else:
             table = np.zeros((places.size, 8))
-            table[:, :LEFT] = FREE[:LEFT]
             if ramped.size:
                 table[position[ramped]] = ramps
 

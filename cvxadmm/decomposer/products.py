@@ -1,13 +1,13 @@
 """Constant matrices times forms. Each function returns None where the result would fill in."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxadmm.arrays import Array, Indices, as_slice
-from cvxadmm.decomposer.forms import Form, Triplets, distinct, plain, product, span
+from cvxadmm.decomposer.forms import Form, Triplets, distinct, plain, product, span, zeros
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.operators.stacked import SMALL_PIECE
 
@@ -22,13 +22,21 @@ class Matrix:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+        self._triplets: Triplets | None = None
         self.shape: tuple[int, int] = value.shape
         self.dense = isinstance(value, np.ndarray) and _worth_keeping(value)
 
-    @cached_property
+    @property
     def triplets(self) -> Triplets:
+        if self._triplets is None:
+            self._triplets = self._find_triplets()
+        return self._triplets
+
+    def _find_triplets(self) -> Triplets:
         value = self.value
         if isinstance(value, np.ndarray):
+            if value.size < SMALL_PIECE and np.count_nonzero(value) == value.size:
+                return value.ravel(), *_full_pattern(*value.shape)
             rows, columns = value.nonzero()
             return value[rows, columns], rows, columns
         if value.format not in ("csr", "csc"):
@@ -60,6 +68,11 @@ class Matrix:
             return Matrix((vectors[:, kept] * np.sqrt(values[kept])).T * scale)
 
 
+@lru_cache(maxsize=32)
+def _full_pattern(m: int, n: int) -> tuple[Indices, Indices]:
+    return np.divmod(np.arange(m * n), n or 1)
+
+
 def _worth_keeping(value: Array) -> bool:
     if value.size < SMALL_PIECE or min(value.shape) == 1:
         return False
@@ -72,9 +85,9 @@ def _worth_keeping(value: Array) -> bool:
 def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
     """S · form, for the sparse S with these entries and `size` rows."""
     weights, targets, sources = entries
-    offset = np.zeros(size)
-    if form.offset.any():
-        offset += np.bincount(targets, weights * form.offset[sources], size)
+    offset = zeros(size)
+    if np.count_nonzero(form.offset):
+        offset = offset + np.bincount(targets, weights * form.offset[sources], size)
     if form.selection:
         return Form(weights * form.values[sources], targets, form.columns[sources], offset)
     gathered = form.gather_triplets(sources, AFFORDABLE)

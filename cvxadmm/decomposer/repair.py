@@ -32,9 +32,7 @@ class Repair:
         self.definitions = sketch.definitions
         self.intermediate = np.concatenate([NO_INDICES, *sketch.auxiliary.get("intermediate", ())])
         self.copied = [request for request in sketch.semidefinite if not request.direct]
-        entries = [Form.of(columns) for columns, _, _ in sketch.bounds]
-        self.bounded = forms.stack(entries).columns
-        self.lower, self.upper = (spread([b[k] for b in sketch.bounds], entries) for k in (1, 2))
+        self.bounded, self.lower, self.upper = sketch.all_bounds()
 
     def __call__(self, x: Array) -> Array:
         x = x.copy()

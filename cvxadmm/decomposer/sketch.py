@@ -124,6 +124,13 @@ class Sketch:
     def subset(self, form: Form, kept: Mask) -> Form:
         return self.retry(Form.subset, form, kept)
 
+    def all_bounds(self) -> tuple[Indices, Array, Array]:
+        """The entries that attributes bound, and their lower and upper bounds."""
+        entries = [Form.of(columns) for columns, _, _ in self.bounds]
+        lower = forms.spread([bound for _, bound, _ in self.bounds], entries)
+        upper = forms.spread([bound for _, _, bound in self.bounds], entries)
+        return forms.stack(entries).columns, lower, upper
+
     def require_zero(self, form: Form) -> slice:
         return self.zero.add(form, self.source)
 

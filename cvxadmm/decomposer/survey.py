@@ -43,7 +43,7 @@ def describe(expression: Any) -> str:
     def name(node: Any, depth: int) -> str:
         if isinstance(node, cp.Constant):
             size = "×".join(map(str, node.shape))
-            return f"<constant {size}>" if node.shape else f"{node.value:g}"
+            return f"<constant {size}>" if node.shape else f"{node.value.item():g}"
         if isinstance(node, Leaf):
             return str(node.name())
         kind = type(node)
@@ -92,6 +92,8 @@ class Survey:
     def __init__(self, linear_atoms: frozenset[type]) -> None:
         self.known: dict[int, int] = {}
         self.parameters: dict[int, Any] = {}
+        #: In the order of `Problem.variables`.
+        self.variables: dict[int, Any] = {}
         self.complex = False
         self._linear_atoms = linear_atoms
         self._roots: list[Any] = []  # held so that no id is reused
@@ -114,19 +116,22 @@ class Survey:
             raise ValueError(TOO_DEEP)
         kind, known = type(node), self.known
         if kind is cp.Constant:
-            value = node.value
-            self.complex |= type(value) is not float and np.iscomplexobj(value)
+            if node.value.dtype.kind == "c":
+                self.complex = True
             known[id(node)] = CONSTANT
             return CONSTANT
-        if kind not in self._linear_atoms and not isinstance(node, Atom):
+        linear = kind in self._linear_atoms
+        if not linear and (kind is cp.Variable or not isinstance(node, Atom)):
             curvature = known[id(node)] = self._other(node, depth)
             return curvature
         parts, common = [], CONSTANT
         for argument in node.args:
             part = known.get(id(argument))
-            parts.append(self._visit(argument, depth + 1) if part is None else part)
-            common &= parts[-1]
-        if kind not in self._linear_atoms:
+            if part is None:
+                part = self._visit(argument, depth + 1)
+            parts.append(part)
+            common &= part
+        if not linear:
             curvature = self._atom(node, parts, common)
         elif common == CONSTANT or 0 in node.shape:
             curvature = CONSTANT
@@ -148,14 +153,22 @@ class Survey:
         other, factor = parts[1 - side], node.args[side]
         if other & AFFINE == AFFINE:
             return other
+        factor = factor.args[0] if type(factor) is Promote else factor
         if type(factor) is cp.Constant and not factor.shape and not self.complex:
-            rising, falling = factor.value >= 0, factor.value <= 0
+            number = factor.value.item()
+            rising, falling = number >= 0, number <= 0
         else:
             rising, falling = factor.is_nonneg(), factor.is_nonpos()
         return (other if rising else 0) | (_flipped(other) if falling else 0)
 
     def _atom(self, node: Any, parts: list[int], common: int) -> int:
         kind = type(node)
+        if isinstance(node, Power) and type(node.p) is cp.Constant:
+            # The commonest atom in loops, and CVXPY's tests on it are slow.
+            p = node.p.value.item()
+            if p == 0 or common == CONSTANT or 0 in node.shape:
+                return CONSTANT
+            return _composed(node, CONVEX * (p < 0 or p >= 1) | CONCAVE * (0 < p <= 1), parts)
         if kind.parameters is not Atom.parameters:  # some atoms keep Parameters outside their args
             self.note(node)
         if kind is cp.perspective:
@@ -183,6 +196,7 @@ class Survey:
                 for bound in node.bounds or ():
                     if isinstance(bound, cp.Expression):
                         self.note(bound)
+                self.variables.setdefault(node.id, node)
                 return LINEAR
             self.note(node)
             return CONSTANT
@@ -193,6 +207,8 @@ class Survey:
         if node.args and isinstance(node.args[0], cp.Problem):
             self.check(node.args[0])
         self.note(node)
+        for variable in node.variables():
+            self(variable)
         if node.is_constant():
             return CONSTANT
         return CONVEX * bool(node.is_convex()) | CONCAVE * bool(node.is_concave())

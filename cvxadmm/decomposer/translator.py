@@ -32,8 +32,8 @@ class Translator(Walker):
         super().__init__(Sketch(), survey, constants)
         self.layouts = [lay_out(v, self.sketch, constants, own=True) for v in variables]
         for layout in self.layouts:
-            self.bind(layout.variable, layout.real)
-        self.objective = Objective(self, atom_rules.RULES | own_atoms.rules())
+            self.bind(layout.variable, layout.real, plain=not layout.variable.num_attributes)
+        self.objective: Objective = Objective(self, atom_rules.RULES | own_atoms.rules())
         self._splitter = Splitter(self, self.layouts) if survey.complex else None
 
     def close(self) -> None:

@@ -48,6 +48,7 @@ class Walker(ABC):
         self.sketch, self.curvature, self.constants = sketch, survey, constants
         self._forms: dict[int, Form] = {}
         self._variables: dict[int, Form] = {}
+        self._plain: set[int] = set()
         self._grids: dict[Shape, Indices] = {}
 
     @abstractmethod
@@ -60,13 +61,19 @@ class Walker(ABC):
     def is_linear(self, expression: Any) -> bool:
         return self.curvature(expression) >= LINEAR
 
-    def bind(self, variable: Any, form: Form) -> None:
+    def is_plain(self, variable: Any) -> bool:
+        """Is the variable's form its entries, unscaled and unshifted?"""
+        return variable.id in self._plain
+
+    def bind(self, variable: Any, form: Form, plain: bool = False) -> None:
         self._variables[variable.id] = form
+        if plain:
+            self._plain.add(variable.id)
 
     def form(self, expression: Any) -> Form:
         form = self._forms.get(id(expression))
         if form is None:
-            if self.curvature(expression) == CONSTANT:
+            if (self.curvature.known.get(id(expression)) or self.curvature(expression)) == CONSTANT:
                 form = Form.constant(self.constants.flat(expression, expression.shape))
             elif (rule := _RULES.get(type(expression))) is not None:
                 form = rule(self, expression)
@@ -87,7 +94,7 @@ class Walker(ABC):
         return grid
 
     def gather(self, form: Form, picks: Indices) -> Form:
-        return self.sketch.retry(Form.gather, form, picks)
+        return form.gather(picks) or self.sketch.retry(Form.gather, form, picks)
 
     def mapped(self, form: Form, entries: Triplets, size: int) -> Form:
         return self.sketch.retry(products.mapped, form, entries, size)
@@ -112,6 +119,8 @@ class Walker(ABC):
     def picks(self, selector: Any) -> Indices:
         """Which entry of its argument each entry of a selecting atom is."""
         kind, shape = type(selector), selector.args[0].shape
+        if kind is index:
+            return selector.numeric([self.grid(shape)]).ravel("F")
         if kind is Promote or kind is cp.broadcast_to:
             return self.stretch(shape, selector.shape)
         return np.asarray(selector.numeric([self.grid(shape)]), np.intp).ravel(order="F")
@@ -138,6 +147,8 @@ class Walker(ABC):
 
     def owners(self, atom: Any) -> Indices:
         """For each entry of a reducing atom's argument, the entry of the atom that it goes to."""
+        if not atom.shape:
+            return np.zeros(math.prod(atom.args[0].shape), np.intp)
         order, width = self.runs(atom)
         labels = span(math.prod(atom.shape)).repeat(width)
         if order is None:
@@ -160,7 +171,9 @@ class Walker(ABC):
 
 
 def is_elementwise(product: Any) -> bool:
-    return type(product) is not MulExpression or not all(arg.shape for arg in product.args)
+    return type(product) is not MulExpression or not (
+        product.args[0].shape and product.args[1].shape
+    )
 
 
 def _add(walker: Walker, node: Any) -> Form:
@@ -184,6 +197,14 @@ def _select(walker: Walker, node: Any) -> Form:
     return walker.gather(form, walker.picks(node))
 
 
+def _index(walker: Walker, node: Any) -> Form:
+    argument = node.args[0]
+    form, picks = walker.form(argument), walker.picks(node)
+    if type(argument) is cp.Variable and walker.is_plain(argument):
+        return Form.of(form.columns[picks])
+    return walker.gather(form, picks)
+
+
 def _stack(walker: Walker, node: Any) -> Form:
     stacked, picks = forms.stack(list(map(walker.form, node.args))), walker.stacking(node)
     return stacked if (picks[1:] > picks[:-1]).all() else walker.gather(stacked, picks)
@@ -194,9 +215,8 @@ def _sum(walker: Walker, node: Any) -> Form:
     owners, size = walker.owners(node), math.prod(node.shape)
     if form.pieces:
         return walker.mapped(form, (np.ones(form.size), owners, span(form.size)), size)
-    return Form(
-        form.values, owners[form.rows], form.columns, np.bincount(owners, form.offset, size)
-    )
+    offset = np.asarray(np.bincount(owners, form.offset, size), float)
+    return Form(form.values, owners[form.rows], form.columns, offset)
 
 
 def _trace(walker: Walker, node: Any) -> Form:
@@ -211,11 +231,12 @@ def _diagonal_matrix(walker: Walker, node: Any) -> Form:
 
 def _matmul(walker: Walker, node: Any) -> Form:
     left, right = node.args
-    if not left.shape or not right.shape:
+    ranks = len(left.shape), len(right.shape)
+    if 0 in ranks:
         return _scale(walker, node)
     on_left = walker.is_constant(left)
     constant, argument = (left, right) if on_left else (right, left)
-    if len(left.shape) > 2 or len(right.shape) > 2:
+    if max(ranks) > 2:
         return _batched_matmul(walker, node, on_left)
     matrix = walker.constants.matrix(constant, as_row=on_left)
     if type(argument) is MulExpression and all(len(a.shape) == 2 for a in argument.args):
@@ -260,7 +281,8 @@ def _batched_matmul(walker: Walker, node: Any, on_left: bool) -> Form:
 def _kron(walker: Walker, node: Any) -> Form:
     on_left = walker.is_constant(node.args[0])
     constant, argument = node.args if on_left else node.args[::-1]
-    values, i, j = (k[:, None] for k in walker.constants.matrix(constant).triplets)
+    values, i, j = walker.constants.matrix(constant).triplets
+    i, j = i[:, None], j[:, None]
     q, p = np.divmod(span(argument.size), argument.shape[0])
     m, n = node.args[1].shape
     rows, columns = (i * m + p, j * n + q) if on_left else (p * m + i, q * n + j)
@@ -315,5 +337,6 @@ _RULES: dict[type, Callable[[Walker, Any], Form]] = {
     **dict.fromkeys(WRAPPERS, lambda walker, node: walker.form(node.args[0])),
     **dict.fromkeys(SELECTORS, _select),
     **dict.fromkeys(STACKS, _stack),
+    index: _index,
 }
 LINEAR_ATOMS = frozenset(_RULES)
