@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxadmm.arrays import Array, Indices, Mask
 from cvxadmm.model import Model
-from cvxadmm.operators import Stacked
+from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.operators.loops import components
 from cvxadmm.plan.slacks import Slacks
 from cvxadmm.prox.piecewise import Piecewise
@@ -82,14 +82,53 @@ def _overall(sizes: Array) -> float:
     return float(np.exp(np.log(known).mean())) if known.size else 1.0
 
 
+def _outline(piece: Piece) -> tuple[Array, Indices, Indices]:
+    """Triplets of a few rows and columns of the rank-one matrix that is scaled like the piece.
+
+    The entries themselves would mislead where most are negligible, as in a kernel matrix.
+    """
+    operator, (m, n) = piece.operator, piece.operator.shape
+    across = np.ones(n)
+    for _ in range(4):
+        down = operator.squared_matvec(_or_else(1 / across, 0.0)) / n
+        across = operator.T.squared_matvec(_or_else(1 / down, 0.0)) / m
+    down, across = np.sqrt(down) * piece.left, np.sqrt(across) * piece.right
+    some_rows, some_columns = (np.arange(0, size, -(-size // 16)) for size in (m, n))
+    i = np.concatenate([some_rows.repeat(n), np.tile(np.arange(m), some_columns.size)])
+    j = np.concatenate([np.tile(np.arange(n), some_rows.size), some_columns.repeat(m)])
+    return down[i] * across[j], piece.rows[i], piece.columns[j]
+
+
+def _extremes(piece: Piece) -> Array:
+    """The largest entry of each row and column of a dense piece, judged by a few of the others."""
+    assert isinstance(piece.operator, Dense)
+    matrix, (m, n) = piece.operator.matrix, piece.operator.shape
+    rows, columns = (slice(0, size, -(-size // 6)) for size in (m, n))
+    left, right = np.broadcast_to(piece.left, m), np.broadcast_to(piece.right, n)
+    across = np.abs(left[rows, None] * matrix[rows]).max(axis=0) * right
+    down = np.abs(right[columns, None] * matrix[:, columns].T).max(axis=0) * left
+    return np.abs(np.concatenate([across, down]))
+
+
 def _geometric_start(A: Stacked, free: Mask) -> Array:
     """Entry units that bring the logarithms of A's entries near zero."""
     m, n = A.shape
-    used = free[A.indices]
-    sizes = np.abs(A.data[used])
-    if A.pieces or not sizes.size or sizes.max() < WIDE_SPREAD * sizes.min():
+    if not all(isinstance(piece.operator, Dense) for piece in A.pieces):
         return np.ones(n)
-    rows, columns, logs = A.entry_rows[used], A.indices[used], np.log(sizes)
+    sizes = np.concatenate([np.abs(A.data[free[A.indices]]), *map(_extremes, A.pieces)])
+    sizes = sizes[sizes > 0]
+    if not sizes.size or sizes.max() < WIDE_SPREAD * sizes.min():
+        return np.ones(n)
+    triplets = zip(A.triplets(), *map(_outline, A.pieces), strict=True)
+    values, rows, columns = map(np.concatenate, triplets)
+    used = free[columns] & (values != 0)
+    rows, columns, logs = rows[used], columns[used], np.log(np.abs(values[used]))
+    row_top, column_top = np.full(m, -np.inf), np.full(n, -np.inf)
+    np.maximum.at(row_top, rows, logs)
+    np.maximum.at(column_top, columns, logs)
+    # An entry dwarfed in both its row and its column, like a kernel's tail, tells of no unit.
+    used = logs > np.minimum(row_top[rows], column_top[columns]) - np.log(WIDE_SPREAD)
+    rows, columns, logs = rows[used], columns[used], logs[used]
     in_row = np.maximum(np.bincount(rows, minlength=m), 1)
     in_column = np.maximum(np.bincount(columns, minlength=n), 1)
     entry = np.zeros(n)
