@@ -21,6 +21,7 @@ from cvxadmm.driver.result import Iterate, Result
 from cvxadmm.driver.starting import feasibility_problem, starting_point
 from cvxadmm.methods import METHODS
 from cvxadmm.methods.base import Method
+from cvxadmm.methods.parallel import Parallel
 from cvxadmm.model import Model, Point
 from cvxadmm.newton import Ray
 from cvxadmm.options import Options
@@ -83,7 +84,7 @@ class Run:
         with np.errstate(all="ignore"):
             self.accelerator.advance(count)
             self.iteration += count
-            report = self.certifier.measure(method.point())
+            report = self._measure(method)
             if not report.finite:
                 self._diverge()
                 return None
@@ -94,6 +95,9 @@ class Run:
         if self.status is None and self.iteration >= limit:
             self.stop("max_iter")
         return Iterate(self.iteration, method.rho, report, self.setup.model.parts)
+
+    def _measure(self, method: Method) -> Report:
+        return self.certifier.measure(method.point())
 
     def _judge(self, method: Method, report: Report) -> None:
         if report.optimal and self.best is None:
@@ -110,7 +114,7 @@ class Run:
             if self.iteration >= self.refine_until or self.best.error <= EXTRA_DIGITS:
                 self.status = "optimal"
                 return
-        elif self._has_blown_up(report.raw):
+        elif self._has_blown_up(report):
             self._diverge()
             return
         if not self.options.textbook and (successor := method.adapt(self.iteration, report)):
@@ -125,7 +129,7 @@ class Run:
         earlier, point = self.earlier, report.raw
         self.earlier = point
         if earlier is not None:
-            self._examine(Ray(point, point.x - earlier.x, point.y - earlier.y))
+            self._examine(Ray(point, point.x - earlier.x, point.y - earlier.y, self.polisher.ahead))
 
     def _examine(self, ray: Ray) -> None:
         if self.best is not None:
@@ -153,13 +157,14 @@ class Run:
     def _polish(self, method: Method, start: Report) -> None:
         """Judge the Newton finish's points just as the method's own."""
         earlier, before = self.earlier, self.best
-        self.earlier = None
+        self.earlier, closest = None, start
         try:
             for point in self.polisher.points(method, start):
                 if isinstance(point, Ray):
                     self._examine(point)
                 elif (report := self.certifier.measure(point)).finite:
                     self._consider(report)
+                    closest = report if report.error < closest.error else closest
                     if self.polisher.is_done(report, self.best):
                         break
                 if self.status is not None:
@@ -171,12 +176,20 @@ class Run:
             if self.best is not None and self.best is not before:
                 self.plan.polished, self.status = True, "optimal"
                 self.log.record(self.iteration, method.rho, self.best)
+        if self.status is None and self.best is None and closest is not start:
+            if message := self.polisher.at_rounding_floor(closest):
+                self.status, self.message, self.report = "optimal_inaccurate", message, closest
+                self.plan.polished = True
+                self.log.record(self.iteration, method.rho, closest)
 
-    def _has_blown_up(self, point: Point) -> bool:
-        scaling = self.setup.scaling
-        size = max(
+    def _size(self, report: Report) -> float:
+        point, scaling = report.raw, self.setup.scaling
+        return max(
             largest(point.x / scaling.entry), largest(point.y * scaling.row / scaling.row_worth)
         )
+
+    def _has_blown_up(self, report: Report) -> bool:
+        size = self._size(report)
         self.first_size = self.first_size or max(size, 1.0)
         return size > self.first_size * (1e60 if self.plan.guaranteed else GROWTH)
 
@@ -245,9 +258,20 @@ def _complete(run: Run) -> Result:
     return run.result()
 
 
-def _blas_threads(model: Model, options: Options) -> int | None:
-    """One, unless the dense work is large enough to gain from more."""
+def _blas_threads(method: str, problem: BlockProblem, options: Options) -> int | None:
+    """One, unless the dense work is large enough to gain from more and has no threads of its own."""
+    if METHODS[method].parallel:
+        return 1
+    model = problem.model
     return options.threads if model.A.cost + model.C.cost + model.P.cost > 3e5 else 1
+
+
+def _new_run(name: str, problem: BlockProblem, options: Options, **rest: Any) -> Run:
+    if issubclass(METHODS[name], Parallel):
+        from cvxadmm.driver.parallel import parallel_run  # it builds on this module
+
+        return parallel_run(name, problem, options, **rest)
+    return Run(name, Setup(problem.model, options, **rest))
 
 
 def run(
@@ -259,12 +283,12 @@ def run(
     began: float | None = None,
 ) -> Result:
     """Solve with checked options. `guess` has NaN where nothing is known."""
-    model, memory = problem.model, {} if memory is None else memory
-    setup = Setup(model, options, None, Clock(options.time_limit, began), memory)
-    with blas.limited(_blas_threads(model, options)):
-        setup.start = starting_point(setup, guess)
-        result = _complete(Run(method, setup))
-    usable = result.status == "optimal" or (
+    memory, clock = {} if memory is None else memory, Clock(options.time_limit, began)
+    with blas.limited(_blas_threads(method, problem, options)):
+        run = _new_run(method, problem, options, clock=clock, memory=memory)
+        run.setup.start = starting_point(run.setup, guess)
+        result = _complete(run)
+    usable = result.status.startswith("optimal") or (
         result.status == "user_limit" and result.plan.guaranteed
     )
     memory["point"] = result.point if usable else None
@@ -280,13 +304,12 @@ def iterate(
     problem: BlockProblem, method: str, options: Options, guess: Array | None = None
 ) -> Iterator[Iterate]:
     """Every iterate of a run, until it would stop. There is no Newton finish."""
-    setup = Setup(problem.model, replace(options, polish=False), clock=Clock(options.time_limit))
-    setup.start = starting_point(setup, guess)
-    run = Run(method, setup)
+    run = _new_run(method, problem, replace(options, polish=False), clock=Clock(options.time_limit))
+    run.setup.start = starting_point(run.setup, guess)
     try:
         run.begin()
         while run.status is None:
-            with blas.limited(_blas_threads(setup.model, options)):
+            with blas.limited(_blas_threads(method, problem, options)):
                 step = run.advance(every=True)
             if step is not None:
                 yield step

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from cvxadmm.driver.certify import Report
 from cvxadmm.methods.base import Method
 from cvxadmm.model import Point
-from cvxadmm.newton import Finish, Ray
+from cvxadmm.newton import Finish, Lifting, Ray, can_lift
 from cvxadmm.operators.systems.base import CALL, product_cost
+from cvxadmm.options import DEFAULT_TOLERANCE
 from cvxadmm.plan.graph import Graph
 from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.piecewise import Piecewise
@@ -36,17 +37,24 @@ class Polisher:
         self.setup, options = setup, setup.options
         self.forced = bool(options.polish)
         wanted = self.forced or (options.polish is None and not options.textbook)
-        possible = all(isinstance(term.function, Piecewise) for term in setup.model.terms)
-        self.wanted = wanted and possible and setup.model.size > 0
+        others = [t.function for t in setup.model.terms if not isinstance(t.function, Piecewise)]
+        self.wanted = wanted and all(map(can_lift, others)) and setup.model.size > 0
+        self.must_lift = bool(others)
+        self.lifting: Lifting | None = None
         self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
         self.graph: Graph | None = None
         self.finish: Finish | None = None
+        #: Is a cheap finish still to end? It may reach a solution that is too far for ADMM.
+        self.ahead = False
         self.spent, self.counted = 0.0, 0
         self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
         #: (operations spent, least error so far), a few times for each doubling of the former.
         self.errors: list[tuple[float, float]] = []
 
     def _graph(self, method: Method) -> Graph:
+        if self.graph is None and self.must_lift:
+            self.lifting = Lifting(self.setup)
+            self.graph = Graph(self.lifting.setup)
         self.graph = self.graph or getattr(method, "graph", None) or Graph(self.setup)
         return self.graph
 
@@ -57,9 +65,11 @@ class Polisher:
 
     def _step_cost(self, method: Method) -> float:
         """Of one Newton step; infinite if there is none, or it is too early to find out."""
-        graph = self.graph or getattr(method, "graph", None)
-        if graph is None or "system_candidate" not in vars(graph):
-            if self.spent < (SHARE if self.forced else 1.0) * PRICING * (self._pass_cost() - 2e4):
+        known = self.graph or getattr(method, "graph", None)
+        priced = known is not None and "system_candidate" in vars(known)
+        if not priced or (self.must_lift and self.graph is None):
+            passes = PRICING / 10 if priced or self.forced else PRICING
+            if self.spent < passes * (self._pass_cost() - 10 * CALL):
                 return math.inf
         graph = self._graph(method)
         system = graph.system_candidate
@@ -98,6 +108,7 @@ class Polisher:
         if self.spent < self.retry_at or self.attempts >= MOST_ATTEMPTS:
             return False
         cost = FAR_STEPS * self._step_cost(method)
+        self.ahead = cost <= CHEAP_FINISH and not self.attempts
         if cost <= TRIFLE and iteration >= FIRST_ITERATIONS:
             return True
         if self.spent < SHARE * cost / 2 or (self.errors and self.spent < 1.2 * self.errors[-1][0]):
@@ -113,7 +124,8 @@ class Polisher:
             return self._graph(method).system_candidate.fits
         if report.error * self.tolerance <= SHARP:
             return False
-        return NEAR_STEPS * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
+        steps = FAR_STEPS if self.must_lift else NEAR_STEPS
+        return steps * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
 
     def points(self, method: Method, start: Report) -> Iterator[Point | Ray]:
         """The finish's points and rays, for the driver to judge."""
@@ -121,13 +133,19 @@ class Polisher:
         cost = FAR_STEPS * self._step_cost(method)
         sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
-        self.finish = finish = Finish(self.setup, graph, self.aim)
-        if start.optimal and not self.forced and cost > TRIFLE:
+        self.finish = finish = Finish((self.lifting or self).setup, graph, self.aim)
+        if start.optimal and not (self.forced or self.must_lift) and cost > TRIFLE:
             finish.hurry(2 * NEAR_STEPS)
         curved = finish.units.problem.is_curved and cost <= CHEAP_FINISH
         warm = curved or self.attempts > 0 or start.error * self.tolerance <= NEAR
         self.attempts += 1
-        yield from finish.candidates(start.point, warm)
+        if self.lifting is None:
+            yield from finish.candidates(start.point, warm)
+        else:
+            lifted = finish.candidates(self.lifting.enter(start.point), warm=False)
+            yield from map(self.lifting.restore, lifted)
+            self.attempts = MOST_ATTEMPTS  # with no warm start, another would be the same
+        self.ahead = False
         self.retry_at = 4 * (self.spent + finish.steps * cost / FAR_STEPS)
 
     def is_done(self, latest: Report, best: Report | None) -> bool:
@@ -136,6 +154,19 @@ class Polisher:
         if latest.optimal:
             self.finish.hurry(10)
         return latest is best and best.error * self.tolerance <= self.aim
+
+    def at_rounding_floor(self, closest: Report) -> str:
+        """Why to stop, if the finish passed the default tolerance but fell short of a tighter one.
+
+        Where Newton steps can gain no more digits, neither can ADMM.
+        """
+        reached = closest.error * max(self.setup.options.tolerances)
+        if not reached <= 0.1 * DEFAULT_TOLERANCE:
+            return ""
+        return (
+            f"Rounding error stopped the Newton finish at a relative accuracy of {reached:.1e}, "
+            "short of the tolerance. Try a looser eps_abs and eps_rel."
+        )
 
     def note(self, iteration: int) -> str:
         """What ran, for the plan."""

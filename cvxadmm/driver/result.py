@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.driver.certify import Report
@@ -13,7 +14,7 @@ from cvxadmm.plan.summary import Plan
 class Result:
     """The end of a run, in the terms of the `BlockProblem`."""
 
-    #: "optimal", "user_limit", "infeasible" or "unbounded", as in CVXPY.
+    #: "optimal", "optimal_inaccurate", "user_limit", "infeasible" or "unbounded", as in CVXPY.
     status: str
     value: float
     iterations: int
@@ -26,6 +27,8 @@ class Result:
     _blocks: list[Indices] = field(repr=False)
     #: Why the run stopped short, and what to try.
     message: str = ""
+    #: The `Comparison` with a reference solver, if the option `check` asked for one.
+    comparison: Any = field(default=None, repr=False)
 
     @cached_property
     def x(self) -> list[Array]:

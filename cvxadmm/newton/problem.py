@@ -1,6 +1,7 @@
 """A piecewise linear-quadratic problem in graph form, in units where its data is near 1.
 
-With v = (x, Kx + c):  minimise ½xᵀPx + Σ (½ curvature_j v_j² + linear_j v_j) + Σ ramps.
+With v = (x, Kx):  minimise ½xᵀPx + Σ (½ curvature_j v_j² + linear_j v_j) + Σ ramps.
+The rows' constants go into their ramps, so that a loose bound of 1e20 costs Kx no digits.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,6 @@ from cvxadmm.prox.piecewise import LEFT_SLOPE, LEFT_SOFTNESS
 class Problem:
     P: Stacked
     K: Stacked
-    c: Array
     curvature: Array
     linear: Array
     table: Array
@@ -41,8 +41,8 @@ class Problem:
         return bool(2 * (entries + sum(piece.rows.size for piece in self.P.pieces)) >= self.n)
 
     def lift(self, x: Array) -> Array:
-        """v = (x, Kx + c)."""
-        return np.concatenate([x, self.K.matvec(x) + self.c])
+        """v = (x, Kx)."""
+        return np.concatenate([x, self.K.matvec(x)])
 
     def gradient(self, v: Array, u: Array) -> Array:
         """The Lagrangian's gradient in x, given the ramps' multipliers."""
@@ -83,27 +83,27 @@ class Units:
         self.penalty = self.slope / size
 
         table = graph.table.copy()
-        table[:, :LEFT_SLOPE] /= size[:, None]
+        self.shift = np.concatenate([np.zeros(n), graph.c])
+        table[:, :LEFT_SLOPE] = (table[:, :LEFT_SLOPE] - self.shift[:, None]) / size[:, None]
         table[:, LEFT_SLOPE:LEFT_SOFTNESS] /= self.slope[:, None]
         table[:, LEFT_SOFTNESS:] *= self.penalty[:, None]
         self.problem = Problem(
             graph.P if graph.P.is_zero else graph.P.scaled(1 / self.slope[:n], size[:n]),
             graph.K.scaled(1 / size[n:], size[:n]),
-            graph.c / size[n:],
             graph.curvature / self.penalty,
-            graph.linear / self.slope,
+            (graph.linear + graph.curvature * self.shift) / self.slope,
             table,
         )
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         """A model's point as x and the ramps' multipliers."""
         v, u = self.graph.enter(point)
-        v, u = v / self.size, u / self.slope
+        v, u = (v - self.shift) / self.size, u / self.slope
         return v[: self.graph.n], self.problem.ramps.share(v, u)
 
     def restore(self, v: Array, u: Array) -> Point:
         """The model's point after one prox, which lands on kinks and bounds exactly."""
-        v, u = v * self.size, self.problem.ramps.total(u) * self.slope
+        v, u = v * self.size + self.shift, self.problem.ramps.total(u) * self.slope
         return self.graph.restore(*land(self.graph.table, v, u, self.penalty))
 
     def direction(self, dv: Array) -> Array:
