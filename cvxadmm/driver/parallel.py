@@ -1,0 +1,178 @@
+"""The loop for the parallel methods, whose iterates may be on a cluster."""
+
+import math
+import sys
+import weakref
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.arrays import largest
+from cvxadmm.driver.certify import Certifier, Report, norm
+from cvxadmm.driver.loop import Run
+from cvxadmm.driver.reduced import ReducedCertifier, ReducedReport, RemotePoint, prove_infeasible
+from cvxadmm.driver.result import Result
+from cvxadmm.methods.base import Method
+from cvxadmm.methods.parallel import Parallel
+from cvxadmm.model import Point
+from cvxadmm.newton.finish import Ray
+from cvxadmm.options import Options
+from cvxadmm.parallel.team import outline
+from cvxadmm.plan.hessians import no_tick
+from cvxadmm.plan.setup import Setup
+from cvxadmm.problem import BlockProblem
+
+# Certificates are sought once a residual has stayed the same to within this share.
+STEADY = 1e-3
+
+
+class ThreadedRun(Run):
+    """Judges each update's end with the multiplier that it saw, as a cluster does at no cost."""
+
+    method: Parallel
+
+    def _measure(self, method: Method) -> Report:
+        assert isinstance(method, Parallel) and method.seen is not None
+        report = self.certifier.measure(method.team.point(method.seen))
+        shown = method.now if self.options.textbook else method.seen
+        report.raw = method.point() if self.options.textbook else report.raw
+        report.primal_residual = norm(shown.r[: report.residual.size])
+        return report
+
+
+class ClusterRun(Run):
+    """Judges by reductions. x comes to this process only when it is asked for, or is the answer."""
+
+    method: Parallel
+
+    def __init__(self, name: str, setup: Setup) -> None:
+        super().__init__(name, setup)
+        self.points: weakref.WeakSet[RemotePoint] = weakref.WeakSet()
+        self.previous: ReducedReport | None = None
+        self.next_search = 0
+
+    def begin(self) -> None:
+        super().begin()
+        self.team = self.method.team
+        self.reduced = ReducedCertifier(self.team)
+
+    def _measure(self, method: Method) -> Report:
+        assert isinstance(method, Parallel)
+        while True:
+            assert method.seen is not None
+            reduced = ReducedReport(self.reduced, method.seen)
+            shown: Any = RemotePoint(
+                self.team, method.now if self.options.textbook else method.seen
+            )
+            self.points.add(shown)
+            reduced.raw = shown
+            reduced.primal_residual = norm(shown.residual)
+            report = self._fetched(reduced) if reduced.finite and reduced.optimal else reduced
+            if not method.is_stale:
+                return report
+            method.step()
+
+    def _fetched(self, reduced: ReducedReport) -> Report:
+        """A report that needs the workers no more. If the data is here, its own test decides."""
+        point, shown = self.team.point(reduced.state), reduced.raw
+        assert point.u is not None and isinstance(shown, RemotePoint)
+        if self.setup.deferred:
+            _ = reduced.error
+            report: Report = reduced
+            reduced.point, reduced.u, reduced.is_remote = point, point.u, False
+        else:
+            report = self.certifier.measure(point)
+        report.raw = shown.fetched if self.options.textbook else point
+        report.primal_residual = reduced.primal_residual
+        return report
+
+    def _consider(self, report: Report) -> None:
+        if isinstance(report, ReducedReport) and not report.optimal:
+            previous, self.previous = self.previous, report
+            if previous and self.best is None and self.iteration >= self.next_search:
+                self._search(previous, report)
+        else:
+            super()._consider(report)
+
+    def _search(self, previous: ReducedReport, report: ReducedReport) -> None:
+        """With no solution, a residual tends to a constant. Only then look for a certificate."""
+        residuals = ((r.primal_residual, r.dual_residual) for r in (previous, report))
+        if not any(abs(a - b) < STEADY * a for a, b in zip(*residuals, strict=True)):
+            return
+        self.next_search = int(1.3 * self.iteration)
+        if self.setup.deferred:
+            y = prove_infeasible(self.team, report.state.y - previous.state.y, report.state)
+            if y is not None:
+                self.status = "infeasible"
+                self.certificate = Point(np.zeros(self.team.model.size), y)
+        else:
+            before, now = (self.team.point(r.state) for r in (previous, report))
+            if previous.is_current:
+                self._examine(Ray(now, now.x - before.x, now.y - before.y))
+
+    def _polish(self, method: Method, start: Report) -> None:
+        if isinstance(start, ReducedReport):
+            start = self._fetched(start)
+        if start.finite:
+            super()._polish(method, start)
+
+    def _size(self, report: Report) -> float:
+        if not isinstance(report, ReducedReport):
+            return super()._size(report)
+        scaling = self.reduced.scaling
+        return max(report.size, largest(report.state.y * scaling.row / scaling.row_worth))
+
+    def _bring_home(self) -> None:
+        """Fetch the last report's point. If part of it was lost, one more step replaces it."""
+        while isinstance(report := self.report, ReducedReport) and report.is_remote:
+            self.team.crew.tick = no_tick  # the time limit may be why the run is ending
+            self.report = self._fetched(report)
+            if not report.is_current:
+                self.method.step()
+                self.report = self._measure(self.method)
+
+    def stop(self, limit: str) -> None:
+        self._bring_home()
+        super().stop(limit)
+
+    def close(self) -> None:
+        try:
+            if self.status is not None:
+                self._bring_home()
+            if self.status is not None or isinstance(sys.exception(), GeneratorExit | None):
+                self.previous = None
+                with suppress(RuntimeError):  # the cluster may have gone first
+                    for point in list(self.points):
+                        _ = point.fetched  # for an iterate that the user still holds
+        finally:
+            for point in self.points:
+                point.source = None
+            super().close()
+
+    def result(self) -> Result:
+        if self.report is None and self.setup.deferred:  # the time ran out before any iterate
+            self.setup = replace(self.setup)  # without what was cached before the sizes were known
+            self.certifier = Certifier(self.setup)
+            return replace(super().result(), value=math.nan)
+        return super().result()
+
+
+def parallel_run(name: str, problem: BlockProblem, options: Options, **rest: Any) -> Run:
+    """A run of one of the built-in parallel methods."""
+    if options.client is None:
+        return ThreadedRun(name, Setup(problem.model, options, **rest))
+    if not problem.is_deferred:
+        return ClusterRun(name, Setup(problem.model, options, **rest))
+    for refused, what in (
+        (problem.H is not None, "H"),
+        (options.blocks not in (None, "auto", "variables"), "blocks="),
+        (options.polish, "polish=True"),
+    ):
+        if refused:
+            raise ValueError(
+                f"{what} needs all the data in one place, but deferred blocks stay on the workers. "
+                "Leave it out, or solve without a client."
+            )
+    return ClusterRun(name, Setup(outline(problem.b), options, deferred=problem.blocks, **rest))

@@ -1,0 +1,212 @@
+"""The tests of `certify`, for a point whose x stays on the workers.
+
+Each shard holds a `Report` on its own entries, given the whole residual. Their sums fill in a
+report here, so both run the same formulas. The tests that need a pass over A run only once the gap
+has passed; the rest use the products that the step has made.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, dot, largest
+from cvxadmm.driver.certificates import CANCELLATION, REACH
+from cvxadmm.driver.certify import Certifier, Report, norm, shrinkage
+from cvxadmm.model import Point
+from cvxadmm.options import Options
+from cvxadmm.parallel.shard import Shard
+from cvxadmm.parallel.state import State
+from cvxadmm.parallel.team import Team
+from cvxadmm.parallel.units import Most
+from cvxadmm.plan.partition import NONE
+from cvxadmm.plan.scaling import Scaling
+from cvxadmm.plan.setup import Setup
+from cvxadmm.plan.slacks import Slacks
+
+
+def _enlist(shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None) -> float:
+    """Give the shard a certifier: with its share of the whole's units and slacks, if they exist."""
+    setup = Setup(shard.model, options)
+    if whole is None:
+        setup.scaling, setup.slacks = shard.scaling, Slacks(NONE, NONE, np.zeros(0))
+    else:
+        (scaling, slacks), index = (
+            whole,
+            np.concatenate([NONE, *(h.data.index for h in shard.blocks)]),
+        )
+        place = np.full(scaling.entry.size, -1)
+        place[index] = np.arange(index.size)
+        own = replace(slacks, columns=place[slacks.columns])
+        setup.slacks = own.only(own.columns >= 0)
+        entry, worth = scaling.entry[index], scaling.entry_worth[index]
+        setup.scaling = replace(scaling, entry=entry, entry_worth=worth)
+        parts = [replace(part, auxiliary=True) for part in shard.model.parts]
+        setup.model = replace(shard.model, parts=parts)  # so that all these slacks are settled
+    shard.memo["certifier"] = Certifier(setup)
+    return float(np.log(setup.scaling.entry_worth).sum())
+
+
+def _report(shard: Shard, key: int, y: Array, r: Array) -> Report:
+    if shard.memo.get("report", (None,))[0] != key:
+        move = shard.move(key)
+        pull = move.pull.copy()
+        for group in shard.groups[1:]:  # these saw another multiplier
+            pull[group.at] = group.model.A.rmatvec(y)
+        point = Point(move.end[0], y, move.u)
+        shard.memo["report"] = key, Report(shard.memo["certifier"], point, (r, pull))
+    return shard.memo["report"][1]
+
+
+def _sums(shard: Shard, key: int, y: Array, r: Array) -> tuple[Array, Any, Most]:
+    report = _report(shard, key, y, r)
+    normalised = report.point.x / report.certifier.scaling.entry
+    total, length = report._entry_gap
+    values = (report.objective, report.settling, report.dual_residual**2, total, length**2)
+    settled = report.violation - r if report.certifier.slacks.rows.size else 0.0
+    sums = np.array([*values, report._cost_size, dot(normalised, normalised)])
+    return sums, settled, Most(largest(normalised))
+
+
+def _row_squares(shard: Shard, *point: Any) -> Array:
+    return _report(shard, *point)._row_squares
+
+
+def _term_squares(shard: Shard, *point: Any) -> float:
+    report = _report(shard, *point)
+    return norm(report._entry_terms / report.certifier.slope_unit) ** 2
+
+
+def _worst_entry(shard: Shard, primal: float, dual: float, *point: Any) -> list[tuple[float, int]]:
+    """The largest of `entry_errors`, and the number of its block."""
+    report = _report(shard, *point)
+    report._primal_shrinkage, report._dual_shrinkage = primal, dual
+    errors = np.nan_to_num(report.entry_errors, nan=np.inf, posinf=np.inf)
+    if not errors.size:
+        return []
+    ends = np.cumsum([held.data.size for held in shard.blocks])
+    worst = int(errors.argmax())
+    return [(float(errors[worst]), shard.blocks[int(ends.searchsorted(worst, "right"))].number)]
+
+
+def _farkas(shard: Shard, key: int, y: Array) -> Array:
+    """The shard's shares of the sums in `prove_infeasible`."""
+    w = -shard.model.A.rmatvec(y)
+    near, support, magnitude = np.zeros(w.size), 0.0, 0.0
+    for term in shard.model.terms:
+        near[term.entries], value = term.function.support(w[term.entries])
+        support, magnitude = support + value, magnitude + abs(value)
+    radius = REACH * np.maximum(np.abs(shard.move(key).end[0]), shard.scaling.entry)
+    return np.array([support, magnitude, dot(np.abs(w - near), radius)])
+
+
+def prove_infeasible(team: Team, dy: Array, at: State) -> Array | None:
+    """A y with sup ⟨−Aᵀy, x⟩ + ⟨b, y⟩ = −1 over the domain, if dy gives one."""
+    b, size = team.model.b, largest(dy * team.row_units[0])
+    if not 0 < size < np.inf:
+        return None
+    y = dy / size
+    support, magnitude, drift = team.crew.call(_farkas, at.moves[0][0].key, y)
+    margin = -(support + dot(b, y))
+    noise = CANCELLATION * (magnitude + dot(np.abs(b), np.abs(y)))
+    return y / margin if margin > max(noise, drift) else None
+
+
+class RemotePoint:
+    """Stands in for a `Point`, and fetches x when first asked."""
+
+    def __init__(self, team: Team, state: State) -> None:
+        self.source: tuple[Team, State] | None = team, state
+        rows = team.setup.model.b.size
+        self.y, self.residual = state.y[:rows], state.r[:rows]
+
+    @cached_property
+    def fetched(self) -> Point:
+        if self.source is None:
+            raise RuntimeError("This iterate's x was left on the workers when the solve failed.")
+        (team, state), self.source = self.source, None
+        return team.point(state)
+
+    @property
+    def x(self) -> Array:
+        return self.fetched.x
+
+    @property
+    def u(self) -> Array | None:
+        return self.fetched.u
+
+
+class ReducedCertifier(Certifier):
+    """Holds the tolerances and the rows' units. The entries' units are on the shards."""
+
+    def __init__(self, team: Team) -> None:
+        self.team, model = team, team.model
+        eps_abs, eps_rel = team.setup.options.tolerances
+        setup = Setup(model, Options(eps_abs, eps_rel))
+        if team.form is None:
+            (row, worth), ones = team.row_units, np.ones(model.size)
+            setup.scaling = Scaling(ones, row, ones, worth)
+        super().__init__(setup)
+        whole = None if team.form is None else (self.scaling, self.slacks)
+        logs = team.crew.remember("certifier", _enlist, setup.options, whole)
+        self.objective_unit = math.exp(logs / max(model.size, 1))
+
+
+class ReducedReport(Report):
+    """A report on the end of a move, `state`, with the multiplier that the move saw."""
+
+    def __init__(self, certifier: ReducedCertifier, state: State) -> None:
+        self.certifier, self.state, self.crew = certifier, state, certifier.team.crew
+        self.losses, self.is_remote = self.crew.losses, True
+        self.at = state.moves[0][0].key, state.y, state.r
+        sums, settled, most = self.crew.call(_sums, *self.at)
+        objective, self.settling, dual, total, squares, self.cost, self.squares = sums.tolist()
+        self.objective, self.gap = objective + certifier.model.constant, (total, squares**0.5)
+        self.residual, self.violation = state.r, state.r + settled
+        self.primal_residual, self.dual_residual = norm(state.r), math.sqrt(dual)
+        #: The largest entry of x, in its own unit.
+        self.size = float(most.values)
+        self.point = Point(np.zeros(0), state.y)
+
+    @property
+    def is_current(self) -> bool:
+        """Do the workers still hold all of its point?"""
+        return self.losses == self.crew.losses
+
+    def _shrinkage(self, squares: float) -> float:
+        return shrinkage(np.array([math.sqrt(squares / max(self.certifier.model.size, 1))]))
+
+    @cached_property
+    def _primal_shrinkage(self) -> float:
+        return self._shrinkage(self.squares)
+
+    @property
+    def _row_squares(self) -> Array:
+        return self.crew.call(_row_squares, *self.at)
+
+    @property
+    def _entry_gap(self) -> tuple[float, float]:
+        return self.gap
+
+    @property
+    def _cost_size(self) -> float:
+        return self.cost
+
+    @cached_property
+    def worst_entry(self) -> tuple[float, int]:
+        dual = self._shrinkage(self.crew.call(_term_squares, *self.at))
+        return max(self.crew.call(_worst_entry, self._primal_shrinkage, dual, *self.at) or [(0, 0)])
+
+    @cached_property
+    def dual_error(self) -> float:
+        return self.worst_entry[0]
+
+    @cached_property
+    def entry_errors(self) -> Array:
+        """Only the worst is fetched, and is placed in its block."""
+        errors, model = np.zeros(self.certifier.model.size), self.certifier.model
+        index: Indices = model.parts[self.worst_entry[1]].index
+        errors[index] = self.dual_error
+        return errors

@@ -1,0 +1,239 @@
+"""The blocks that one thread holds, with their updates and their iterates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.arrays import Array, Indices, as_slice, dot
+from cvxadmm.model import Model, Part
+from cvxadmm.operators import Stacked
+from cvxadmm.plan.hessians import Tick, no_tick
+from cvxadmm.plan.minimisers import ClosedForm
+from cvxadmm.plan.partition import NONE, BlockData, cut_blocks
+from cvxadmm.plan.scaling import Scaling
+from cvxadmm.plan.updates import BlockUpdate
+from cvxadmm.problem import Block, BlockProblem, loaded_block
+from cvxadmm.prox.base import Term
+from cvxadmm.prox.wrappers import stack_terms
+
+#: A point as Σ weight·(start + length·(end − start)), over (a move's key, length, weight).
+Blend = Sequence[tuple[int, float, float]]
+#: The key of the move that stands still at the first point.
+ORIGIN = 0
+
+
+@dataclass(eq=False)
+class Held:
+    """One block, ready for work."""
+
+    number: int
+    data: BlockData
+    start: Array
+    constant: float = 0.0
+    #: Results worth keeping from one choice of the penalty to the next.
+    memo: dict[str, Any] = field(default_factory=dict)
+
+    def build(self, rows: int) -> "Held":
+        return self
+
+    @property
+    def cost(self) -> float:
+        return self.data.A.cost + self.data.C.cost + self.data.P.cost + 10 * self.data.size
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A block that is made where it will be held."""
+
+    number: int
+    block: Block
+    cost: float = 1.0
+
+    def build(self, rows: int) -> Held:
+        model = BlockProblem([loaded_block(self.block, self.number, rows)], np.zeros(rows)).model
+        return Held(self.number, cut_blocks(model)[0], np.zeros(model.size), model.constant)
+
+
+Job = Held | Recipe
+
+
+def flat_model(blocks: Sequence[BlockData], b: Array) -> Model:
+    """The blocks side by side. Their dense matrices are not copied."""
+    sizes, heights = [block.size for block in blocks], [block.d.size for block in blocks]
+    n, k = sum(sizes), sum(heights)
+    columns = np.split(np.arange(n), np.cumsum(sizes)[:-1])
+    misfits = np.split(np.arange(k), np.cumsum(heights)[:-1])
+    placed = list(zip(blocks, columns, misfits, strict=False))
+    terms = [Term(t.function, at[t.index]) for block, at, _ in placed for t in block.terms]
+    return Model(
+        Stacked.combine((b.size, n), [(block.A, block.rows, at) for block, at, _ in placed]),
+        b,
+        Stacked.combine((n, n), [(block.P, at, at) for block, at, _ in placed]),
+        Stacked.combine((k, n), [(block.C, rows, at) for block, at, rows in placed]),
+        np.concatenate([NONE, *(block.d for block in blocks)], dtype=float),
+        np.concatenate([NONE, *(block.q for block in blocks)], dtype=float),
+        0.0,
+        stack_terms(terms),
+        [Part(block.name, at) for block, at, _ in placed],
+    )
+
+
+class Group:
+    """The blocks of a shard that are updated at the same moment."""
+
+    def __init__(self, shard: "Shard", members: list[int]) -> None:
+        self.blocks = [shard.blocks[k] for k in members]
+        whole = len(members) == len(shard.blocks)
+        self.model = shard.model if whole else flat_model([h.data for h in self.blocks], shard.b)
+        self.at = as_slice(np.concatenate([NONE, *(shard.model.parts[k].index for k in members)]))
+        self.updates: list[BlockUpdate] = []
+
+    def adopt(self, updates: list[BlockUpdate]) -> None:
+        """Fuse the closed-form updates, so that they cost no Python call for each block."""
+        self.updates, self.curvature = updates, np.full(self.model.size, np.inf)
+        self.others: list[tuple[Indices | slice, BlockUpdate]] = []
+        terms = []
+        for update, part in zip(updates, self.model.parts, strict=True):
+            if isinstance(update.minimiser, ClosedForm):
+                self.curvature[part.index] = update.minimiser.curvature
+                terms += [Term(t.function, part.index[t.index]) for t in update.block.terms]
+            else:
+                self.others.append((as_slice(part.index), update))
+        self.terms = stack_terms(terms) if self.others else self.model.terms
+
+    def minimise(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """Every block's update, and a subgradient of the terms there."""
+        new, u = x - gradient / self.curvature, np.zeros(x.size)
+        for term in self.terms:
+            aim, curvature = new[term.entries].copy(), self.curvature[term.entries]
+            new[term.entries] = near = term.function.prox(aim, 1 / curvature)
+            u[term.entries] = (aim - near) * curvature
+        for at, update in self.others:
+            new[at] = update.move(x[at], gradient[at])
+            u[at] = update.u
+        return new, u
+
+
+class Move:
+    """One update of every block. `start` and `end` each hold x above its quadratic's gradient."""
+
+    def __init__(self, start: Array) -> None:
+        self.start, self.end = start, start.copy()
+        #: The terms' subgradient at the end, and Aᵀw for the multiplier w that the update saw.
+        self.u, self.pull = np.zeros((2, start.shape[1]))
+
+    @property
+    def change(self) -> Array:
+        return self.end[0] - self.start[0]
+
+    def at(self, length: float) -> Array:
+        return self.end if length == 1 else self.start + length * (self.end - self.start)
+
+
+class Shard:
+    """Moves are kept under keys until they are forgotten, so any call may safely be repeated."""
+
+    #: The units of its entries and of the rows, once the crew has equilibrated.
+    scaling: Scaling
+
+    def __init__(self, blocks: list[Held], b: Array, tick: Tick = no_tick) -> None:
+        self.blocks, self.b, self.tick = sorted(blocks, key=lambda held: held.number), b, tick
+        self.model = flat_model([held.data for held in self.blocks], b)
+        self.groups: list[Group] = []
+        x = np.concatenate([NONE, *(held.start for held in self.blocks)], dtype=float)
+        self.moves = {ORIGIN: Move(np.stack([x, self.model.quadratic(x)[1]]))}
+        #: What a series of calls keeps between them.
+        self.memo: dict[str, Any] = {}
+
+    def move(self, key: int) -> Move:
+        """A shard that replaces a lost one has no earlier moves, and starts from the origin."""
+        return self.moves.get(key) or self.moves[ORIGIN]
+
+    def blend(self, blend: Blend) -> Array:
+        return np.sum([weight * self.move(k).at(length) for k, length, weight in blend], axis=0)
+
+    def profiles(self) -> list[tuple[int, str, int, Indices | slice, float, float]]:
+        return [
+            (h.number, h.data.name, h.data.size, h.data.row_slice, h.constant, h.cost)
+            for h in self.blocks
+        ]
+
+    def arrange(self, count: int, later: frozenset[int]) -> int:
+        """Form one group, or two with the blocks numbered in `later` second."""
+        ranks = [int(held.number in later) for held in self.blocks]
+        self.groups = [
+            Group(self, [k for k, rank in enumerate(ranks) if rank == g]) for g in range(count)
+        ]
+        return 0
+
+    def tune(
+        self, make: Callable[[Held, Array, Array], BlockUpdate], penalties: list[Array], unit: Any
+    ) -> int:
+        """Build the updates as make(block, its rows' penalties, its entries' units of curvature).
+
+        `unit` multiplies the equilibrated units. None stands for units of 1.
+        """
+        units = np.ones(self.model.size) if unit is None else unit * self.scaling.entry_penalty
+        for group, penalty in zip(self.groups, penalties, strict=True):
+            updates, own = [], units[group.at]
+            for held, part in zip(group.blocks, group.model.parts, strict=True):
+                updates.append(make(held, penalty[held.data.row_slice], own[part.index]))
+                updates[-1].tick = self.tick
+                self.tick()
+            group.adopt(updates)
+        return 0
+
+    def survey(self, ask: Callable[..., Any], *args: Any) -> list[tuple[int, Any]]:
+        """(number, ask(update, *args)) for every block."""
+        pairs = (zip(group.blocks, group.updates, strict=True) for group in self.groups)
+        return [(held.number, ask(update, *args)) for pair in pairs for held, update in pair]
+
+    def rest(self, key: int, blend: Blend) -> Array:
+        """Stand still at a point. Returns Σ A_i x_i for each group."""
+        self.moves[key] = move = Move(self.blend(blend))
+        return np.array([g.model.A.matvec(move.end[0, g.at]) for g in self.groups])
+
+    def place(self, key: int, x: Array) -> int:
+        """Keep this shard's entries of a whole x, as a move that stands still."""
+        own = np.concatenate([NONE, *(x[held.data.index] for held in self.blocks)], dtype=float)
+        self.moves[key] = Move(np.stack([own, self.model.quadratic(own)[1]]))
+        return 0
+
+    def update(
+        self, key: int, blend: Blend | None, rank: int, w: Array, partners: list[int]
+    ) -> tuple[Array, Array]:
+        """x_i⁺ = argmin f_i(x) + ⟨w, A_i x⟩ + ½‖x − x_i‖²_G, for the blocks of one group.
+
+        G holds the penalty and the proximal term. With no blend, the move `key` goes on. Returns
+        Σ A_i x_i⁺, and ⟨Δx, G·Δx′⟩ for the change Δx′ of each partner and then of this move.
+        """
+        if blend is not None or key not in self.moves:
+            self.moves[key] = Move(self.blend(blend or [(ORIGIN, 1.0, 1.0)]))
+        move, group = self.moves[key], self.groups[rank]
+        at, model = group.at, group.model
+        pull = model.A.rmatvec(w)
+        x, u = group.minimise(move.start[0, at], move.start[1, at] + pull)
+        gradient = model.quadratic(x)[1]
+        move.end[0, at], move.end[1, at], move.u[at], move.pull[at] = x, gradient, u, pull
+        slope = gradient + u + pull  # this is −G·Δx, since x is the minimiser
+        products = [-dot(self.move(k).change[at], slope) for k in (*partners, key)]
+        return model.A.matvec(x), np.array(products)
+
+    def distance(self, first: Blend, second: Blend) -> float:
+        """‖first − second‖²_G."""
+        change, total = self.blend(first)[0] - self.blend(second)[0], 0.0
+        for group in self.groups:
+            own = change[group.at]
+            for update, part in zip(group.updates, group.model.parts, strict=True):
+                if (d := own[part.index]).any():
+                    total += dot(d, update.penalty_product(d) + update.proximal_product(d))
+        return total
+
+    def entries(self, blend: Blend) -> list[tuple[tuple[int, ...], Array]]:
+        """The blocks' numbers, and x above the u of the blend's last move. NaN if it was lost."""
+        values = np.stack([self.blend(blend)[0], self.move(blend[-1][0]).u])
+        if any(key not in self.moves for key, _, _ in blend):
+            values[:] = np.nan
+        return [(tuple(held.number for held in self.blocks), values)]
