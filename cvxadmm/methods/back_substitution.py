@@ -67,6 +67,8 @@ class BackSubstitution(Sequential):
         self.alpha = float(setup.options.own["alpha"])
         why = "back substitution converges for alpha < 1 and step = 1"
         self.describe(self.route, self.alpha < 1 and self.tau == 1, why)
+        # For α < 1 the step is averaged in the norm of `metric`, which is all that Anderson needs.
+        self.acceleration = "anderson" if self.plan.guaranteed else None
 
 
 class OnVariables(BackSubstitution):
@@ -76,6 +78,10 @@ class OnVariables(BackSubstitution):
         self.forward = self.L.order(range(self.L.count))
         self.backward = squares.order(range(self.L.count - 1, 0, -1))
         self.corrected = (self.L.owner > 0) & (form.model.A.column_counts() > 0)
+        if squares.can_write_out(later := np.flatnonzero(self.corrected)):
+            self.T = squares.sweep_term(later)
+        else:
+            self.acceleration = None
 
     def step(self) -> None:
         L, squares, x = self.L, self.squares, self.L.x.copy()
@@ -88,6 +94,13 @@ class OnVariables(BackSubstitution):
         squares.update(self.backward)
         np.copyto(L.x, x + squares.x, where=self.corrected)
         L.refresh()
+
+    def metric(self, change: Array) -> Array:
+        """ρ(AᵀA + UᵀD⁻¹U) over the blocks 2, …, N, for AᵀA = D + U + Uᵀ; and 1/ρ on y."""
+        dx, dy = change[: self.L.x.size] * self.corrected, change[self.L.x.size :]
+        on_x = self.squares.product(dx) * self.corrected
+        on_x[self.corrected] += self.T @ dx[self.corrected]
+        return np.concatenate([self.rho * on_x, dy / self.L.penalty])
 
     def point(self) -> Point:
         """The paper's iterate in a textbook run. Otherwise x̃, which lies in the domains."""
@@ -128,6 +141,13 @@ class OnProducts(BackSubstitution):
         moves = self.alpha * (self._images() - self.products)
         self.products += moves
         self.products[:-1] -= moves[1:]
+
+    def metric(self, change: Array) -> Array:
+        """ρ Σ_i ‖Σ_{j≥i} Δ(A_j x_j)‖² + ‖Δy‖²/ρ."""
+        dx, dy, moves = np.split(change, np.cumsum([self.L.x.size, self.L.y.size]))
+        tails = moves.reshape(self.products.shape)[::-1].cumsum(axis=0)[::-1]
+        on_products = self.L.penalty * tails.cumsum(axis=0)
+        return np.concatenate([0 * dx, dy / self.L.penalty, on_products.ravel()])
 
     @property
     def state(self) -> Array:

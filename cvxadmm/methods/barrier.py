@@ -42,7 +42,7 @@ class Barrier(Function):
 
 
 class BarrierADMM(Alternating):
-    """Classic ADMM on the primal or dual form, with x ≥ 0 replaced by −μ Σ log x; then μ shrinks."""
+    """Classic ADMM on the primal or dual form, with −μ Σ log x for x ≥ 0; then μ shrinks."""
 
     name = "barrier-admm"
     summary = "Two-group ADMM on a linear program, with the prox of −μ log for the bounds."

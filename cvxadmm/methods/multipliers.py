@@ -62,13 +62,13 @@ class Multipliers(Sequential):
         self.tolerance = 1.0 if setup.options.textbook else self._size(self.L.gradient()) or 1.0
 
         exact = self.inner != "cg" and relaxation == 1 and len(independent_runs(form.model)) <= 1
-        if self.sweeps and not exact:
+        self.solves, self.violation = exact or not self.sweeps, math.inf
+        if not self.solves:
             proved, why = False, "a fixed count of inner sweeps may diverge"
         else:
             how = "exact inner solves" if self.sweeps else "summable inner errors"
             proved, why = self.tau < 2, f"the method of multipliers with {how}, for step < 2"
             self.stride, self.max_iter, self.work = 1, 5000, 10 * (self.work or 0)
-            self.balancer, self.violation = None, math.inf
         if self.inner == "cg":
             blocks = [(part.name, "conjugate gradients") for part in form.model.parts]
             self.plan = Plan(self.name, "inner solver: cg", blocks, proved, why, list(form.notes))
@@ -118,10 +118,11 @@ class Multipliers(Sequential):
         self.L.ascend(self.tau)
 
     def adapt(self, iteration: int, progress: Progress) -> Method | None:
-        if self.balancer is not None:
+        if not self.solves:
             return super().adapt(iteration, progress)
-        before, self.violation = self.violation, progress.primal_error
-        slow = self.violation > max(0.25 * before, progress.dual_error)
+        before = self.violation
+        self.violation = dot(self.L.residual, self.form.row_penalty * self.L.residual) ** 0.5
+        slow = self.violation > 0.25 * before and progress.error > progress.dual_error
         if slow and 3 * self.rho <= HIGHEST_RHO[self.inner]:
             self.set_rho(3 * self.rho)
         return None

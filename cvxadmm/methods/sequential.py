@@ -1,6 +1,7 @@
 """What the methods that update their blocks in turn have in common."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from cvxadmm.arrays import Array
 from cvxadmm.methods.base import Method, Progress
 from cvxadmm.model import Model, Point
-from cvxadmm.plan.balancer import Balancer
+from cvxadmm.plan.balancer import Pacer
 from cvxadmm.plan.forms import Form
 from cvxadmm.plan.lagrangian import Lagrangian, Order
 from cvxadmm.plan.minimisers import EXACT
@@ -47,7 +48,8 @@ class Sequential(Method):
             tick=setup.clock.tick,
         )
         self.work = 4.0 * (model.A.cost + model.C.cost + model.P.cost) + 10 * model.size
-        self.balancer: Balancer | None = Balancer()
+        self.recalled = self.L.owner > 0
+        self.pacer = Pacer(self.L.x, self.L.y)
 
     def describe(self, route: str, guaranteed: bool, why: str) -> None:
         self.plan = Plan(self.name, route, self.L.descriptions(), guaranteed, why)
@@ -66,10 +68,15 @@ class Sequential(Method):
         if (note := "penalty adapted, finitely often") not in self.plan.notes:
             self.plan.notes.append(note)
 
+    @cached_property
+    def reach(self) -> Array:
+        """Weights with Σ reach·Δx² ≈ Σ ‖A_i Δx_i‖², over the blocks that the next step recalls."""
+        squares = self.form.model.A.squared_rmatvec(self.form.row_penalty)
+        return squares * self.recalled if self.recalled.any() else squares
+
     def adapt(self, iteration: int, progress: Progress) -> Method | None:
-        if self.balancer is None:
-            return None
-        rho = self.balancer.propose(iteration, self.rho, progress.primal_error, progress.dual_error)
+        L, rows = self.L, self.form.row_penalty
+        rho = self.pacer.propose(iteration, self.rho, L.x, L.y, self.reach, 1 / rows)
         if rho is None:
             return None
         self.set_rho(rho)
@@ -96,6 +103,7 @@ class Alternating(Sequential):
         """Set the sweeps `before` and `after` the multiplier's step."""
         L = self.L
         self.in_first = np.isin(L.owner, first)
+        self.recalled = ~self.in_first
         self.before, self.after = L.order([*first, *last]), Order()
         if accelerable and self.tau == 1 and not self.setup.options.textbook:
             self.before, self.after = L.order(last), L.order(first)

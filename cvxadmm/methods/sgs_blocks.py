@@ -11,12 +11,9 @@ from cvxadmm.methods.base import Method, Progress
 from cvxadmm.methods.sequential import GOLDEN, Alternating
 from cvxadmm.plan.forms import Form, given_form
 from cvxadmm.plan.groups import sweep_and_copies
-from cvxadmm.plan.hessians import Hessian, invert
 from cvxadmm.plan.partition import independent_runs
 from cvxadmm.plan.setup import Setup
 
-# Acceleration needs the sweep's proximal term written out, which pays up to this size.
-LARGEST_ACCELERATED = 600
 # The default step of a proved sweep that is not accelerated.
 LONG_STEP = 1.6
 FIRST_VERDICT, GROWTH = 100, 1e3
@@ -42,19 +39,14 @@ class Symmetric(Alternating):
         self.swept = np.flatnonzero(self.L.owner < swept) if swept > 1 else np.zeros(0, np.intp)
         if options.textbook or not self.plan.guaranteed:
             return False
-        small = self.swept.size <= LARGEST_ACCELERATED and self.swept.size * self.L.pull.size < 1e7
+        small = self.L.can_write_out(self.swept)  # acceleration measures with T
         if not small and options.step is None:
             self.tau = LONG_STEP
         return small
 
     @cached_property
     def T(self) -> Array:
-        L, at = self.L, self.swept
-        K = L.K.take(None, at).scaled(np.sqrt(L.weight))
-        whole = Hessian(np.zeros(at.size), L.model.P.take(at, at), K).dense().array
-        rows, columns = L.owner[at, None], L.owner[at]
-        U = whole * (rows < columns)
-        return U.T @ invert(whole * (rows == columns))[0] @ U
+        return self.L.sweep_term(self.swept)
 
     def set_rho(self, rho: float) -> None:
         super().set_rho(rho)

@@ -11,11 +11,13 @@ from cvxadmm.model import Point
 from cvxadmm.operators import Stacked
 from cvxadmm.plan.coordinates import sweep_entries, table_of
 from cvxadmm.plan.forms import Form
-from cvxadmm.plan.hessians import Tick, entries_of, fits, no_tick
+from cvxadmm.plan.hessians import Hessian, Tick, entries_of, fits, invert, no_tick
 from cvxadmm.plan.minimisers import EXACT, FLAT
 from cvxadmm.plan.partition import NONE, cut_blocks, owners
 from cvxadmm.plan.updates import BlockUpdate, stack_rows
 from cvxadmm.prox.piecewise import Piecewise
+
+LARGEST_WRITTEN = 600
 
 #: A sweep, as its stages: a block's number, or a run of entries for the compiled loop.
 Order = list[int | Indices]
@@ -197,6 +199,20 @@ class Lagrangian:
                 entries = self._places[number].entries
                 out[entries] = update.proximal_product(change[entries])
         return out
+
+    def can_write_out(self, entries: Indices) -> bool:
+        """Is a dense matrix over these entries cheap?"""
+        return entries.size <= LARGEST_WRITTEN and entries.size * self.weight.size < 1e7
+
+    def sweep_term(self, entries: Indices) -> Array:
+        """UᵀD⁻¹U, where the Hessian over the entries is D + U + Uᵀ, with D its diagonal blocks."""
+        K = self.K.take(None, entries).scaled(np.sqrt(self.weight))
+        whole = (
+            Hessian(np.zeros(entries.size), self.model.P.take(entries, entries), K).dense().array
+        )
+        rows, columns = self.owner[entries, None], self.owner[entries]
+        U = whole * (rows < columns)
+        return U.T @ invert(whole * (rows == columns))[0] @ U if U.any() else U
 
     def point(self) -> Point:
         """The iterate, in the user's terms."""

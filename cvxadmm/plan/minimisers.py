@@ -116,7 +116,7 @@ class Iterative(Minimiser):
 
 
 class ActiveSet(Iterative):
-    """Coordinate descent finds the smooth piece that each entry ends on; Newton's method finishes."""
+    """Coordinate descent finds the smooth piece that each entry ends on; Newton finishes."""
 
     description = "inner iteration: coordinate descent and active set"
     ROUNDS, SWEEPS = 300, 3

@@ -99,7 +99,7 @@ def iteration_matrix(problem: Any, method: str = "sgs-admm", **options: Any) -> 
 
     w is the blocks' entries, then the multiplier, then whatever else the method keeps. M comes from
     running the step on each unit vector. For a random method it is the mean over the orders: over
-    all of them if they are few (six blocks at least), and otherwise over a sample drawn with `seed`.
+    all of them if they are few (always, up to six blocks), else over a sample drawn with `seed`.
     """
     run = _begin(problem, method, options)
     try:
