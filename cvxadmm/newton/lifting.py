@@ -11,6 +11,7 @@ import numpy as np
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.newton.finish import Ray
+from cvxadmm.newton.problem import balance
 from cvxadmm.operators import Stacked
 from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.base import Function, Term
@@ -149,10 +150,14 @@ class Lifting:
             return Ray(Point(found.at.x[:size], found.at.y[:height]), dx, dy, found.early)
         assert found.u is not None
         x, u = found.x[:size].copy(), found.u[:size] + self.new_rows.rmatvec(found.y[height:])
+        units = self.original.scaling
+        penalty = units.entry_penalty * balance(
+            x / units.entry, u * units.entry / units.entry_worth
+        )
         for term in self.original.model.terms:
             if not isinstance(term.function, Piecewise):
                 at = term.entries
-                step = 1 / self.original.scaling.entry_penalty[at]
+                step = 1 / penalty[at]
                 target = x[at] + step * u[at]
                 x[at] = term.function.prox(target, step)
                 u[at] = (target - x[at]) / step

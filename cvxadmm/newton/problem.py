@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.arrays import Array, dot
+from cvxadmm.arrays import Array, dot, largest
 from cvxadmm.model import Point
 from cvxadmm.newton.ramps import Ramps, elastic, land
 from cvxadmm.operators import Stacked
@@ -63,6 +63,11 @@ class Problem:
         return replace(self, P=Stacked(self.P.shape), curvature=none, linear=none, table=table)
 
 
+def balance(v: Array, u: Array) -> float:
+    """The penalty at which a prox disturbs a point and its multiplier alike, each for its size."""
+    return max(1.0, largest(u)) / max(1.0, largest(v))
+
+
 class Units:
     """The way between a graph and its `Problem`: v is in `size`s, and slopes are in `slope`s."""
 
@@ -103,8 +108,9 @@ class Units:
 
     def restore(self, v: Array, u: Array) -> Point:
         """The model's point after one prox, which lands on kinks and bounds exactly."""
+        penalty = self.penalty * balance(v, u)
         v, u = v * self.size + self.shift, self.problem.ramps.total(u) * self.slope
-        return self.graph.restore(*land(self.graph.table, v, u, self.penalty))
+        return self.graph.restore(*land(self.graph.table, v, u, penalty))
 
     def direction(self, dv: Array) -> Array:
         """A change of v as a change of the model's x."""

@@ -72,11 +72,10 @@ class Ramps:
         on_kink |= sharp & np.isinf(limits)
         shares = np.where(sharp, limits, self.clip(t / (self.softness + sharp)))
         shares[on_kink] = 0.0
-        # Ramps at their kinks take what is left. Two of them may face the same way.
-        for _ in range(2):
-            wanted = self.clip(shares + (u - self.total(shares))[self.entry]) - shares
-            wanted *= on_kink
-            shares += wanted / np.maximum(self.total(wanted != 0), 1.0)[self.entry]
+        # Ramps at their kinks take what is left: the slopes as much as they can, then the bounds.
+        bound = np.isinf(self.high - self.low)
+        for takers in (on_kink & ~bound, on_kink & bound):
+            shares += takers * self.clip((u - self.total(shares))[self.entry])
         return shares
 
 
