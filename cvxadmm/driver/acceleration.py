@@ -95,7 +95,7 @@ class Anderson(Plain):
         super().__init__(method)
         size = method.state.size
         # The history is read twice a step, which must stay cheap beside the step itself.
-        self.memory = 10 if size < 20_000 or (method.work or 0) > 200 * size else 5
+        self.memory = int(np.clip(((method.work or 0) + 2e5) / (5 * size + 1), 5, 20))
         self.images, self.residuals = np.empty((2, self.memory, size))
         self.gram, self.products = np.zeros((self.memory, self.memory)), np.zeros(self.memory)
         self.stored = self.accepted = 0

@@ -6,7 +6,6 @@
 Nothing is factorised. The theorem covers it only if the variables have no terms or the rows none.
 """
 
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +14,7 @@ from cvxadmm.methods.base import Method, Progress
 from cvxadmm.methods.merged import GOLDEN_RATIO
 from cvxadmm.model import Point
 from cvxadmm.plan.graph import Graph
-from cvxadmm.plan.penalties import LOOSE, MOST_CHANGES, E
+from cvxadmm.plan.penalties import LOOSE, MOST_CHANGES
 from cvxadmm.plan.scalar_sweep import ScalarSweep
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
@@ -23,6 +22,10 @@ from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import LEFT, LOWER, RIGHT, UPPER, Piecewise
 
 Handover = Callable[[Method, int, Progress], Method | None]
+
+STEP = 1.3
+FIRST_PENALTY = 3.0
+FULL_SWEEP_EVERY = 5
 
 
 def can_sweep_in_place(graph: Graph) -> bool:
@@ -49,12 +52,12 @@ class SweepInPlace(Method):
             if not isinstance(t.function, Piecewise)
         ]
         self.split = (graph.has_term | graph.is_equality)[n:]
-        self.tau = setup.options.step or E("TAU", 1.3)
+        self.tau = setup.options.step or STEP
         v, u = graph.enter(setup.start) if setup.start else np.zeros((2, n + graph.m))
         self.x, self.slope = v[:n].copy(), np.zeros(n)
         self.z, self.y = v[n:], u[n:]
         self.image = graph.K.matvec(self.x)
-        self.rho = setup.options.rho or E("SRHO", 3.0)
+        self.rho = setup.options.rho or FIRST_PENALTY
         self.boost = np.ones(graph.m)
         self._use_penalty()
         self.moving = self.sweep.everything
@@ -84,9 +87,9 @@ class SweepInPlace(Method):
         self.sweep.weigh(graph.curvature[:n], self.weights)
 
     def _choose_blocks(self) -> np.ndarray:
-        """All of them twice a stride; in between, skip those that rest on a bound or a kink."""
+        """Every block now and then; in between, skip those that rest on a bound or a kink."""
         self.count += 1
-        phase = self.count % int(E("FULL", 5))
+        phase = self.count % FULL_SWEEP_EVERY
         if phase == 0 or self.count <= 2:
             return self.sweep.everything
         if phase == 1 or self.count == 3:
@@ -120,14 +123,6 @@ class SweepInPlace(Method):
         if successor := self.handover(self, iteration, progress):
             return successor
         self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
-        if os.environ.get("DBG"):
-            print(
-                iteration,
-                "%.2g %.2g %.2g rho %.3g"
-                % (progress.primal_error, progress.dual_error, progress.gap_error, self.rho),
-                self.moving.size,
-                self.boost.max(),
-            )
         self._retune(progress)
         return None
 
@@ -138,15 +133,13 @@ class SweepInPlace(Method):
         residual, before = self.residual * self.split, self.residual_before
         self.residual_before = residual
         primal, dual = max(progress.primal_error, 3 * progress.settling_error), progress.dual_error
-        ratio = E("BAL", 3) * (primal + 1e-3) / (dual + 1e-3)
-        factor = (
-            np.clip(ratio ** E("POW", 0.25), 1 / 2, 2) if abs(np.log(ratio)) > np.log(5) else 1.0
-        )
+        ratio = 3 * (primal + 1e-3) / (dual + 1e-3)
+        factor = np.clip(ratio**0.25, 1 / 2, 2) if abs(np.log(ratio)) > np.log(5) else 1.0
         # A residual that stands still means that its multiplier has far to creep.
         stuck = np.abs(residual - before) < 0.1 * np.abs(residual)
         stuck &= np.abs(residual) > 0.1 * np.abs(residual).max()
         stuck &= progress.primal_error > 1
-        boost = np.clip(self.boost * np.where(stuck, E("BOOST", 10), 0.1), 1, 1e6)
+        boost = np.clip(self.boost * np.where(stuck, 10, 0.1), 1, 1e6)
         if factor != 1 or (boost != self.boost).any():
             self.rho, self.boost = self.rho * factor, boost
             self.changes += 1

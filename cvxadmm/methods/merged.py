@@ -21,7 +21,7 @@ from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
-RELAXATION = 1.6
+RELAXATION = 1.4
 
 
 class Merged(Method):
@@ -48,6 +48,7 @@ class Merged(Method):
         v, u = graph.enter(start) if start else np.zeros((2, graph.n + graph.m))
         self._place(v, u)
         self.lag: Array | float = 0.0
+        self.count = 0
         self.penalties.mark(*self._split())
         self.plan = self._describe()
 
@@ -58,7 +59,9 @@ class Merged(Method):
         ]
         proved = self.tau < GOLDEN_RATIO
         why = "two-block ADMM, with finitely many penalty changes" if proved else "step ≥ 1.618"
-        return Plan("sgs-admm", self.route, blocks, proved, why, ["equilibrated; adaptive penalty"])
+        return Plan(
+            "sgs-admm", self.route, blocks, proved, why, ["equilibrated; adaptive penalties"]
+        )
 
     def _factor(self, system: System) -> System:
         """Factorise, giving the equalities and free entries milder penalties if rounding insists."""
@@ -128,6 +131,7 @@ class Merged(Method):
             self.w = v + scaled
             self.lag = (self.tau - 1) * (v - self._prox())
         self.v = v
+        self.count += 1
 
     def halpern_steps(self, anchor: Array, done: int, count: int) -> bool:
         graph = self.graph
@@ -136,6 +140,7 @@ class Merged(Method):
         self.factors = self.factors or self.system.ldl.arrays()
         data = graph.table, self.penalty, self.weights, graph.linear, graph.c
         self.w = halpern_steps(self.w, anchor, done, count, *data, *self.factors)
+        self.count += count
         return True
 
     def point(self) -> Point:
@@ -145,7 +150,7 @@ class Merged(Method):
     def _retune(self) -> bool:
         z, u = self._split()
         price = self.candidate.factor_cost / ((self.work or 0) + 10 * CALL)
-        if not self.penalties.update(z, u, price):
+        if not self.penalties.update(z, u, self.count, price):
             return False
         self.sound = False
         self._factor(self.system)

@@ -1,7 +1,6 @@
 """sgs-admm: choose the route from operation counts, and change it if a sweep does not pay."""
 
 import math
-import os
 
 from cvxadmm.methods.base import Method, Progress
 from cvxadmm.methods.closed_form import ClosedForm, is_one_prox
@@ -41,8 +40,6 @@ class Watch:
 
     def __call__(self, sweep: Method, iteration: int, progress: Progress) -> Method | None:
         stalled = self._has_stalled(iteration, progress)
-        if os.environ.get("STAY"):
-            return None
         if not stalled and iteration < SWEEPS_BEFORE_PRICING:
             return None
         candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
@@ -78,9 +75,8 @@ class SymmetricGaussSeidel(Method):
         graph = Graph(setup)
         if is_one_prox(graph):
             return ClosedForm(setup, graph)
-        route = os.environ.get("ROUTE")
-        if route == "merged" or (not route and not factors_may_fill_in(graph.P, graph.K)):
+        if not factors_may_fill_in(graph.P, graph.K):
             return Merged(setup, graph, graph.system_candidate, setup.start)
-        if can_sweep_in_place(graph) and route != "copies":
+        if can_sweep_in_place(graph):
             return SweepInPlace(setup, graph, Watch(setup, graph))
         return SweepWithCopies(setup, graph, setup.start, Watch(setup, graph))

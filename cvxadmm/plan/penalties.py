@@ -1,42 +1,48 @@
 """The penalty on each entry of the graph form, and how it adapts."""
 
-import os
-
 import numpy as np
 
 from cvxadmm.arrays import Array
 from cvxadmm.plan.graph import Graph
-
-E = lambda k, d: float(os.environ.get(k, d))
+from cvxadmm.prox.piecewise import Piecewise
 
 # Entries with no term are all but left alone.
 LOOSE = 1e-5
-MOST_CHANGES = 60
+# The convergence theorems need the penalty to settle.
+MOST_CHANGES = 100
+# The share of the way, in logarithms, that a level moves at a time.
+DAMPING = 0.65
+MOST_TILT = 100.0
 
 
 class Penalties:
-    """ρ_j = the entry's unit penalty × the level of its class: a term, on variables or on rows.
+    """ρ_j = the entry's unit penalty × the level of its class × its own tilt.
 
-    A level moves toward ‖Δu‖/‖Δz‖, the curvature that its term has shown since the last look.
+    A class is one term, on variables or on rows. Its level moves toward ‖Δu‖/‖Δz‖, the curvature
+    that the term has shown since the last look. Each elementwise row or bound also tilts: up
+    while it rests on a bound or a kink, and down while it stays on a straight piece.
     """
 
     def __init__(self, graph: Graph, rho: float | None, stiffness: float) -> None:
         self.graph, self.unit = graph, graph.unit_penalty
         self.classes = np.zeros(self.unit.size, np.intp)  # 0 is for the entries with no term
+        self.elementwise = np.zeros(self.unit.size, bool)
         for k, term in enumerate(graph.terms):
             self.classes[term.entries] = 2 * k + 1 + (term.index >= graph.n)
-        if stiffness == 1:
+            self.elementwise[term.entries] = isinstance(term.function, Piecewise)
+        if stiffness == 1:  # a sweep, which uneven penalties would slow
+            self.elementwise[:] = False
             self.classes[graph.is_equality] = 2 * len(graph.terms) + 1
-        self.levels = np.full(2 * len(graph.terms) + 2, rho or E("RHO", 1.0))
+        self.levels = np.full(2 * len(graph.terms) + 2, float(rho or 1.0))
+        self.tilt = np.ones(self.unit.size)
         self.stiff, self.loose = stiffness, LOOSE
         self.changes, self.next_look = 0, 0
         self._combine()
 
     def _combine(self) -> None:
         self.overall = float(self.levels[0])
-        shape = np.where(
-            self.graph.is_equality, self.stiff, np.where(self.classes, 1.0, self.loose)
-        )
+        shape = np.where(self.classes, self.tilt, self.loose)
+        shape[self.graph.is_equality] = self.stiff
         self.vector = self.unit * shape * self.levels[self.classes]
 
     def soften(self) -> bool:
@@ -49,14 +55,14 @@ class Penalties:
 
     def inherit(self, other: "Penalties") -> bool:
         """Take over an earlier solve's penalties, if they are for the same kinds of entries."""
-        ours, theirs = self.graph, other.graph
-        if not np.array_equal(self.classes, other.classes) or self.levels.size != other.levels.size:
+        if not (
+            self.levels.size == other.levels.size
+            and np.array_equal(self.classes, other.classes)
+            and np.array_equal(self.graph.is_equality, other.graph.is_equality)
+            and all(term.has_one_value_per_group(other.vector) for term in self.graph.terms)
+        ):
             return False
-        if not np.array_equal(ours.is_equality, theirs.is_equality):
-            return False
-        if not all(term.has_one_value_per_group(other.vector) for term in ours.terms):
-            return False
-        self.unit, self.levels = other.unit, other.levels.copy()
+        self.unit, self.levels, self.tilt = other.unit, other.levels, other.tilt
         self.stiff, self.loose = other.stiff, other.loose
         self._combine()
         return True
@@ -67,34 +73,43 @@ class Penalties:
     def is_due(self, iteration: int) -> bool:
         if iteration < self.next_look:
             return False
-        self.next_look = int(E("LOOK", 1.5) * iteration)
+        self.next_look = iteration + min(iteration // 2, max(100, iteration // 10))
         return True
 
-    def update(self, z: Array, u: Array, price: float) -> bool:
-        """Move the levels if that is worth a factorisation, which costs `price` iterations."""
-        count, current = self.levels.size, self.levels[self.classes] * self.unit
-        active = self.classes > 0
-        primal = np.bincount(self.classes, active * current * (z - self.z) ** 2, count)
-        dual = np.bincount(
-            self.classes, (u - self.u) ** 2 / np.where(active, current, np.inf), count
-        )
-        self.mark(z, u)
-        total = primal.sum() + dual.sum()
-        if self.changes >= MOST_CHANGES or not 0 < total < np.inf:
-            return False
-        # A class that has hardly moved follows the others.
+    def _level_factors(self, dz: Array, du: Array) -> Array | None:
+        count, penalty = self.levels.size, np.where(self.classes, self.vector, np.inf)
+        primal = np.bincount(self.classes, (self.classes > 0) * self.vector * dz**2, count)
+        dual = np.bincount(self.classes, du**2 / penalty, count)
         primal[0], dual[0] = primal.sum(), dual.sum()
-        share = E("SHARE", 0.05)
-        ratio = (dual + share * dual[0] + 1e-6 * total) / (
-            primal + share * primal[0] + 1e-6 * total
-        )
-        factor = ratio ** (0.5 * E("THETA", 0.7))
-        if os.environ.get("DBG"):
-            print("levels", self.levels, factor)
-        if np.abs(np.log(factor)).max() < np.log(E("THR", 1.5) + min(price, 100) / 30):
+        if not 0 < (total := primal[0] + dual[0]) < np.inf:
+            return None
+        # A class that has hardly moved follows the others.
+        primal, dual = (moved + 0.05 * moved[0] + 1e-6 * total for moved in (primal, dual))
+        return (dual / primal) ** (DAMPING / 2)
+
+    def _tilted(self, dz: Array, du: Array, u: Array) -> Array:
+        active = (dz == 0) & (u != 0)
+        slack = ~active & (np.abs(du) <= 1e-9 * np.abs(u))
+        tilt = np.where(active, 2 * self.tilt, np.where(slack, self.tilt / 2, np.sqrt(self.tilt)))
+        return np.where(self.elementwise, np.clip(tilt, 1 / MOST_TILT, MOST_TILT), 1.0)
+
+    def update(self, z: Array, u: Array, iteration: int, price: float) -> bool:
+        """Move the penalties if that is worth a factorisation, which costs `price` iterations."""
+        dz, du = z - self.z, u - self.u
+        self.mark(z, u)
+        factors = self._level_factors(dz, du) if self.changes < MOST_CHANGES else None
+        if factors is None:
             return False
-        self.levels = np.clip(self.levels * factor, 1e-8, 1e8)
-        self.levels = np.clip(self.levels, self.levels[0] / 1e3, self.levels[0] * 1e3)
+        # Tilting defeats the reuse of Gram matrices, so the iterations must have paid for it.
+        tilt = (
+            self._tilted(dz, du, u) if iteration >= 0.7 * price * (self.changes + 1) else self.tilt
+        )
+        retilted = np.abs(np.log(tilt / self.tilt)).max() > 0.3
+        if not retilted and np.abs(np.log(factors)).max() < np.log(1.5 + min(price, 100) / 30):
+            return False
+        self.tilt = tilt
+        levels = np.clip(self.levels * factors, 1e-8, 1e8)
+        self.levels = np.clip(levels, levels[0] / 1e3, levels[0] * 1e3)
         self.changes += 1
         self._combine()
         return True
