@@ -1,7 +1,9 @@
 """ADMM on two groups, classic or with proximal terms."""
 
+from functools import cached_property
 from typing import Any
 
+from cvxadmm.arrays import Array
 from cvxadmm.methods.sequential import GOLDEN, Alternating
 from cvxadmm.options import positive
 from cvxadmm.plan import groups
@@ -9,7 +11,7 @@ from cvxadmm.plan.forms import Form, given_form
 from cvxadmm.plan.linear_programs import LP_OPTIONS, lp_form, wants_lp_form
 from cvxadmm.plan.partition import independent_runs, is_coupled, join
 from cvxadmm.plan.setup import Setup
-from cvxadmm.plan.updates import PROXIMAL, is_matrix
+from cvxadmm.plan.updates import PROXIMAL, WORDS, is_matrix
 
 
 def _two_groups(setup: Setup) -> Form:
@@ -79,6 +81,15 @@ class ClassicADMM(Alternating):
         proved, why = self._verdict(last, margin)
         self.describe("two groups" if last > 0 else "one group", proved, why)
         self.alternate(range(last), range(max(last, 0), last + 1), accelerable=proved)
+
+    @cached_property
+    def reach(self) -> Array:
+        """A linearised group moves as if all its columns had the norm of its matrix."""
+        reach = super().reach.copy()
+        for update in self.L.updates.values():
+            if update.kind in WORDS:
+                reach[update.block.index] = update.penalty_norm() * update.shape / self.rho
+        return reach
 
     def _verdict(self, last: int, margin: float) -> tuple[bool, str]:
         updates = {k: u for k, u in self.L.updates.items() if u.matrix or u.weight}

@@ -165,8 +165,9 @@ def independent_runs(model: Model) -> list[range]:
         for piece in matrix.pieces:
             inside = np.unique(owner[piece.columns])
             nearest[inside[1:]] = np.maximum(nearest[inside[1:]], inside[:-1])
-            rows += [piece.rows, piece.rows]
-            members += [np.full(piece.rows.size, end) for end in inside[[0, -1]]]
+            used = piece.rows[piece.operator.squared_matvec(np.ones(piece.columns.size)) > 0]
+            rows += [used, used]
+            members += [np.full(used.size, end) for end in inside[[0, -1]]]
         if matrix is model.P:
             rows, members = [*rows, np.arange(model.size)], [*members, owner]
         row, member = np.divmod(

@@ -156,6 +156,10 @@ class BlockUpdate:
         roots = np.sqrt(self.shape)
         return largest_eigenvalue(lambda v: product(v / roots) / roots, roots.size)
 
+    def penalty_norm(self) -> float:
+        """The least t for which t·diag(shape) ⪰ G."""
+        return self._largest(self.penalty_product)
+
     def least_weight(self, margin: float) -> float:
         """The least t for which P ⪰ margin·G."""
         share = margin + (self.kind in WORDS)
@@ -163,7 +167,7 @@ class BlockUpdate:
             return self._largest(
                 lambda v: share * self.penalty_product(v) + self.objective_product(v)
             )
-        return max(share, 0.0) * self._largest(self.penalty_product)
+        return share * self.penalty_norm() if share > 0 else 0.0
 
     @cached_property
     def weight(self) -> float:
