@@ -12,7 +12,7 @@ from cvxpy import settings
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from cvxadmm import driver
+from cvxadmm import driver, reference
 from cvxadmm.arrays import Array, largest
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.problem import BlockProblem
@@ -34,8 +34,9 @@ LARGEST_REPAIR = 1e-3
 class _Kept:
     """What a solve leaves for the next solve of the same problem."""
 
-    decomposition: Decomposition | None = None
+    decomposition: Decomposition
     memory: dict[str, Any] = field(default_factory=dict)
+    #: The point that the variables were last given.
     written: Array | None = None
 
 
@@ -67,12 +68,12 @@ def prepare(
     return decomposition.problem, options, decomposition.guess()
 
 
-def _solution(problem: Any, decomposition: Decomposition, result: driver.Result) -> Solution:
-    status, point = result.status, result.point
+def _solution(problem: Any, kept: _Kept, result: driver.Result) -> Solution:
+    status, point, decomposition = result.status, result.point, kept.decomposition
     value = -result.value if isinstance(problem.objective, cp.Maximize) else result.value
-    values, duals = {}, {}
+    values, duals, kept.written = {}, {}, None
     if status in settings.SOLUTION_PRESENT:
-        x = decomposition.repair(point.x)
+        x = kept.written = decomposition.repair(point.x)
         if status == cp.OPTIMAL and largest(x - point.x) > LARGEST_REPAIR * max(largest(x), 1e-6):
             status = cp.OPTIMAL_INACCURATE
         values, duals = decomposition.values(x), decomposition.duals(point)
@@ -86,16 +87,20 @@ def _write(problem: Any, variables: list[Any], solution: Solution, method: str) 
     for variable in variables:
         variable.save_value(solution.primal_vars.get(variable.id))
     for constraint in problem.constraints:
-        if (dual := solution.dual_vars.get(constraint.id)) is not None:
-            constraint.save_dual_value(dual)
+        dual = solution.dual_vars.get(constraint.id)
+        if dual is None or isinstance(dual, tuple):
+            for k, variable in enumerate(constraint.dual_variables):
+                variable.save_value(dual and np.asarray(dual[k]))
         else:
-            for stale in constraint.dual_variables:
-                stale.save_value(None)
+            constraint.save_dual_value(dual)
     problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
     problem._solver_stats = SolverStats.from_dict(solution.attr, method)
     if solution.status in settings.SOLUTION_PRESENT:
         try:
-            problem._value = problem.objective.expr._value_impl()
+            with np.errstate(all="ignore"):
+                value = problem.objective.expr._value_impl()
+            if solution.status == cp.USER_LIMIT or np.isfinite(value):
+                problem._value = value
         except (ValueError, TypeError, AttributeError, AssertionError, cp.SolverError):
             # CVXPY cannot evaluate all that it can solve, and may have moved variables to try.
             # The model's value stands.
@@ -108,27 +113,26 @@ def solve(problem: Any, method: str, /, **options: Any) -> Any:
     began = time.perf_counter()
     options = _own_options(options)
     check = options.pop("check", None)
-    if not (check is None or isinstance(check, bool | np.bool_ | str)):
-        raise ValueError(f"Option 'check' must be True, False or a solver's name, not {check!r}.")
+    reference.read_check(check)
     checked = driver.read_options(method, options)
 
-    kept = _KEPT.get(problem) or _Kept()
-    decomposition = Decomposition.of(problem, kept.decomposition)
+    kept = _KEPT.get(problem)
+    decomposition = Decomposition.of(problem, kept.decomposition if kept else None)
     checked = replace(checked, blocks=decomposition.partition(checked.blocks))
+    if kept is None or not checked.warm_start:
+        kept = _KEPT[problem] = _Kept(decomposition)
+    kept.decomposition = decomposition
     guess = decomposition.guess() if checked.warm_start else None
     if guess is not None and kept.written is not None and not checked.textbook:
-        if np.array_equal(guess[~np.isnan(guess)], kept.written):
+        own = slice(decomposition.own_size)
+        if np.array_equal(guess[own], kept.written[own]):
             guess = None  # the driver's memory has that point, and its multipliers too
-    kept.decomposition = decomposition
-    if not checked.warm_start:
-        kept.memory = {}
-    _KEPT[problem] = kept
 
     decomposed = time.perf_counter()
     result = driver.run(decomposition.problem, method, checked, guess, kept.memory, began)
     seconds = time.perf_counter() - decomposed
     with np.errstate(all="ignore"):
-        solution = _solution(problem, decomposition, result)
+        solution = _solution(problem, kept, result)
     result.status = solution.status
     solution.attr.update(
         solve_time=seconds,
@@ -138,15 +142,11 @@ def solve(problem: Any, method: str, /, **options: Any) -> Any:
     )
     _write(problem, decomposition.variables, solution, method)
     problem._compilation_time, problem._solve_time = decomposed - began, seconds
-    written = decomposition.guess()
-    kept.written = None if written is None else written[~np.isnan(written)]
     if solution.status in settings.INACCURATE:
         advice = result.message or "The point had to be moved to lie inside the atoms' domains."
         warnings.warn(f"Solution may be inaccurate. {advice}", stacklevel=4)
     if check:
-        from cvxadmm.reference import check as compare
-
-        compare(problem, result, check)
+        reference.check(problem, result, check)
     return problem.value
 
 

@@ -5,11 +5,23 @@ from unittest import mock
 
 import cvxpy as cp
 import numpy as np
+import pytest
 
 from cvxadmm import driver, plugin, prox
 from cvxadmm.model import Point
 
 TIGHT = dict(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+
+
+OLD_CVXPY = cp.__version__.startswith("1.8.")
+needs_1_9 = pytest.mark.skipif(OLD_CVXPY, reason="CVXPY 1.8 cannot express this")
+
+
+def since_1_9(build):
+    """What CVXPY 1.8 cannot express or solve, so that there is nothing to compare with."""
+    if OLD_CVXPY:
+        pytest.skip("CVXPY 1.8 cannot express this")
+    return build()
 
 
 def _piecewise(f, x):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from conic_reference import needs_1_9
 
 import cvxadmm
 from cvxadmm import driver, plugin
@@ -73,6 +74,10 @@ def test_a_limit_warns_and_gives_the_last_point():
 def test_problems_without_variables():
     assert solve(cp.Problem(cp.Maximize(3), [cp.Constant(1) <= 2])) == 3
     assert solve(cp.Problem(cp.Minimize(3), [cp.Constant(3) <= 2])) == np.inf
+
+
+@needs_1_9
+def test_a_variable_with_no_entries():
     empty = cp.Variable(0)
     assert solve(cp.Problem(cp.Minimize(cp.sum(empty)), [empty >= 0])) == 0
     assert empty.value.shape == (0,)
@@ -127,6 +132,7 @@ def test_a_resolve_reuses_what_has_not_changed(runs):
     assert np.array_equal(matrices[0], A)
 
 
+@needs_1_9
 def test_parameters_outside_the_arguments_are_followed():
     p, x = cp.Parameter(nonneg=True), cp.Variable()
     y = cp.Variable(bounds=[p, None])

@@ -1,5 +1,6 @@
 """A rule for each class of constraint. It gives a reader of the dual, in the raw form that the
-constraint's `save_dual_value` takes."""
+constraint's `save_dual_value` takes, or, where that form differs between versions of CVXPY, as a
+tuple with an array for each argument."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as classes
-from cvxpy.reductions.cone2cone import approx
 
 from cvxadmm import prox
 from cvxadmm.arrays import Array
@@ -17,6 +17,11 @@ from cvxadmm.decomposer.forms import Form, span
 from cvxadmm.decomposer.inequality_rules import Multipliers, Reader, at_most, second_order_cones
 from cvxadmm.decomposer.sketch import Request
 from cvxadmm.decomposer.variables import matrix_order
+
+try:
+    from cvxpy.reductions.cone2cone import approx
+except ImportError:  # its name in CVXPY 1.8
+    from cvxpy.reductions.cone2cone import approximations as approx
 
 if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator
@@ -107,7 +112,8 @@ def _arguments(to: "Translator", constraint: Any) -> list[Form]:
 
 def _exponential(to: "Translator", constraint: Any) -> Reader:
     request = _triples(to, prox.ExponentialCone(), _arguments(to, constraint))
-    return lambda found: -request.subgradient(found.u)
+    shape = (3, *constraint.args[0].shape)
+    return lambda found: tuple(-request.subgradient(found.u).reshape(shape, order="F"))
 
 
 def _power(to: "Translator", constraint: Any) -> Reader:
@@ -124,12 +130,20 @@ def _power_nd(to: "Translator", constraint: Any) -> Reader:
     places = (grid.T if constraint.axis == 1 else grid).reshape(-1, count)
     alpha = to.constants.flat(constraint.alpha, grid.shape)[places]
     n = len(places)
+
+    def by_argument(of_factors: Array, of_heights: Array) -> tuple[Array, Array]:
+        dual = np.empty(grid.size)
+        dual[places] = of_factors
+        return dual[grid], of_heights
+
     if n == 1:
-        w, z = factors.scaled(-1.0), heights
-        above, below = (to.sketch.require_nonpositive(forms.add([w, z.scaled(s)])) for s in (1, -1))
-        return lambda found: (
-            np.array([[1, 1], [-1, 1]])
-            @ np.stack([found.inequalities[above], found.inequalities[below]])
+        above, below = (
+            to.sketch.require_nonpositive(forms.add([factors.scaled(-1.0), heights.scaled(sign)]))
+            for sign in (1.0, -1.0)
+        )
+        return lambda found: by_argument(
+            found.inequalities[above] + found.inequalities[below],
+            found.inequalities[below] - found.inequalities[above],
         )
     means = Form.of(to.sketch.allocate((n - 2) * count, "epigraph"))
     nodes = forms.stack([to.gather(factors, places.ravel()), means, heights])
@@ -141,10 +155,10 @@ def _power_nd(to: "Translator", constraint: Any) -> Reader:
     parts = [to.gather(nodes, some.ravel()) for some in (rows[:-1:2], rows[1::2], rows[n:])]
     request = _triples(to, prox.PowerCone(np.divide(totals[:-1:2], totals[n:]).ravel()), parts)
 
-    def read(found: Multipliers) -> Array:
+    def read(found: Multipliers) -> tuple[Array, Array]:
         dual = -request.subgradient(found.u).reshape(n - 1, count, 3)
         children = dual[:, :, :2].transpose(0, 2, 1).reshape(-1, count)
-        return np.vstack([children[:n], dual[-1, :, 2]])
+        return by_argument(children[:n], dual[-1, :, 2])
 
     return read
 

@@ -48,6 +48,8 @@ class Decomposition:
         self.model, placement = assemble(translator.sketch)
         self.problem = BlockProblem.from_model(self.model)
         self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
+        #: How many of the first entries of x belong to the user's variables.
+        self.own_size = sum(layout.columns.size for layout in self._layouts)
         self.repair = Repair(translator.sketch)
         translator.close()
         constants.forget_previous()
@@ -111,7 +113,7 @@ class Decomposition:
         return {layout.variable.id: layout.value(x) for layout in self._layouts}
 
     def duals(self, point: Point, certificate: bool = False) -> dict[int, Any]:
-        """Each constraint's raw dual by its id, from a solution or a proof of infeasibility."""
+        """Each constraint's dual (or None) by its id, at a solution or a proof of infeasibility."""
         u = point.u
         if u is None:
             gradient = 0.0 if certificate else self.model.quadratic(point.x)[1]
@@ -121,8 +123,10 @@ class Decomposition:
         duals: dict[int, Any] = {}
         for key, reader in self._readers:
             dual = reader(found)
-            if dual is not None:  # a constraint that is listed twice gets its whole multiplier
-                duals[key] = duals[key] + dual if key in duals else dual
+            if dual is not None and key in duals:  # listed twice, it gets its whole multiplier
+                first = duals[key]
+                dual = tuple(map(np.add, first, dual)) if isinstance(dual, tuple) else first + dual
+            duals[key] = dual
         return duals
 
 

@@ -14,7 +14,8 @@ from cvxadmm.decomposer.forms import NO_INDICES, Form, spread
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.operators import Stacked
 
-ROUNDS = 50
+#: The most steps; a large problem takes fewer, WORK over the cost of one product.
+ROUNDS, WORK = 50, 5e6
 #: Rows aim this far inside their domain, as a share of how far the worst one was outside.
 MARGIN = 1e-3
 
@@ -99,7 +100,7 @@ class Repair:
             dtype=float,
         )
         point = x.copy()
-        for _ in range(ROUNDS):
+        for _ in range(min(ROUNDS, 3 + int(WORK / (matrix.cost + self.size)))):
             point += _step_toward(system, point, lower, upper)
             candidate = point.copy()
             self._meet_attributes(candidate)

@@ -68,13 +68,15 @@ def _flipped(curvature: int) -> int:
 
 
 def _quadratic_curvature(atom: Any) -> int:
-    """CVXPY's test for a semidefinite matrix, by Cholesky where that settles it."""
+    """CVXPY's test for a semidefinite matrix, by dominance or Cholesky where they settle it."""
     matrix, tolerance = atom.args[1], cp.settings.EIGVAL_TOL
     if type(matrix) is cp.Constant and isinstance(matrix.value, np.ndarray):
-        sign = np.sign(np.trace(matrix.value).real)
-        if np.abs(np.diag(matrix.value)).max() > tolerance:
+        value, diagonal = matrix.value, np.diag(matrix.value).real
+        sign = np.sign(diagonal.sum())
+        if np.abs(diagonal).max() > tolerance:
             try:
-                np.linalg.cholesky(sign * matrix.value + tolerance * np.eye(matrix.shape[0]))
+                if not (2 * sign * diagonal >= np.abs(value).sum(axis=1)).all():
+                    np.linalg.cholesky(sign * value + tolerance * np.eye(len(value)))
                 return CONVEX if sign > 0 else CONCAVE
             except np.linalg.LinAlgError:
                 pass

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from conic_reference import since_1_9
 from scipy.sparse.linalg import spsolve
 
 from cvxadmm.decomposer import decompose
@@ -96,7 +97,7 @@ OTHER = {
     "sum over axes": lambda: cp.sum(T, axis=(0, 2), keepdims=True),
     "sum over the last": lambda: cp.sum(T, axis=-1),
     "batched": lambda: normal((2, 5, 3)) @ T @ normal((4, 2)),
-    "batched vector": lambda: T @ normal(4),
+    "batched vector": lambda: since_1_9(lambda: T @ normal(4)),
     "broadcast": lambda: T + Y[0] + cp.multiply(normal((2, 3, 1)), Y[1:]),
     "concatenate": lambda: cp.concatenate([T, np.ones((2, 1, 4)), 2 * T], axis=1),
     "bmat": lambda: cp.bmat([[Y, np.eye(4)], [Y.T, -Y]]),

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from conic_reference import assert_solves, solve_decomposed
+from conic_reference import assert_solves, since_1_9, solve_decomposed
 
 from cvxadmm import prox
 from cvxadmm.decomposer import decompose
@@ -16,8 +16,12 @@ A, b, a, w = normal((4, 6)), normal(4), 2 * normal(6), 0.5 + rng.random(6)
 M, Q = 2 * normal((3, 4)), A.T @ A
 x, t, X = cp.Variable(6, name="x"), cp.Variable(name="t"), cp.Variable((3, 4), name="X")
 Y, S = cp.Variable((3, 3), name="Y"), cp.Variable((3, 3), symmetric=True, name="S")
-T, N = cp.Variable((2, 3, 2), name="T"), cp.Variable((2, 3, 3), symmetric=True, name="N")
+T = cp.Variable((2, 3, 2), name="T")
 r, sizes, gaps = A @ x - b, cp.abs(x), w * (np.arange(6) % 2)
+
+
+def batch():
+    return since_1_9(lambda: cp.Variable((2, 3, 3), symmetric=True))
 
 
 def anchored(cost, constraints=()):
@@ -90,7 +94,7 @@ TERMS = [
     (lambda: cp.norm(x[:4]) + cp.norm(x[2:]), "Norm2", 4),
     (lambda: cp.norm_inf(r) + cp.max(cp.abs(x)), "NormInf", 4),
     (lambda: cp.max(x) - 2 * cp.sum(cp.min(X, axis=1)), "Max", 0),
-    (lambda: cp.sum(cp.multiply([1, 2], cp.max(T, axis=(0, 1)))), "Max", 0),
+    (lambda: since_1_9(lambda: np.array([1, 2]) @ cp.max(T, axis=(0, 1))), "Max", 0),
     (lambda: cp.sum_largest(x, 2) - cp.sum_smallest(r, 2), "SumLargest", 4),
     (lambda: cp.sum(cp.log_sum_exp(X, axis=1)), "LogSumExp", 0),
     (lambda: gaps @ cp.exp(-x) + cp.sum(cp.logistic(r)), "Exp Logistic", 4),
@@ -134,12 +138,13 @@ CONSTRAINTS = [
     (lambda: [cp.SOC(x[:4], X), cp.SOC(t, x[5])], "SecondOrderCone", 18),
     (lambda: [S >> Y[0, 0] * np.eye(3)], "SemidefiniteCone", 9),
     (lambda: [Y >> M[:, :3], S << M[:, 1:]], "SemidefiniteCone", 0),
-    (lambda: [S[:2, :2] >> np.eye(2), N >> 0], "SemidefiniteCone", 0),
+    (lambda: [S[:2, :2] >> np.eye(2)], "SemidefiniteCone", 0),
+    (lambda: [batch() >> 0], "SemidefiniteCone", 0),
     (lambda: [S >> 0, S >= 0.1], "Piecewise SemidefiniteCone", 9),
     (lambda: [cp.ExpCone(X[:, :2], X[:, 2:], Y[:, :2])], "ExponentialCone", 18),
     (lambda: [cp.PowCone3D(x[:2], x[2:4], x[4:], [0.2, 0.6])], "PowerCone", 0),
     (lambda: [cp.PowCone3D(X[:, :2], X[:, 2:], Y[:, :2], 0.3)], "PowerCone", 18),
-    (lambda: [cp.PowConeND(x, t + 3, w / w.sum())], "PowerCone", 19),
+    (lambda: since_1_9(lambda: [cp.PowConeND(x, t + 3, w / w.sum())]), "PowerCone", 19),
     (lambda: [cp.PowConeND(X, x[:3], np.tile([0.1, 0.2, 0.3, 0.4], (3, 1)), 1)], "PowerCone", 33),
 ]
 
@@ -250,5 +255,32 @@ def test_contradictions_are_infeasible(constraints):
 
 def test_contradictory_bounds_have_a_certificate():
     above, below = 2 * t >= 4, t <= 1
-    solve_decomposed(cp.Problem(cp.Minimize(t), [above, below]))
+    cp.Problem(cp.Minimize(t), [above, below]).solve(method="sgs-admm")
     assert below.dual_value == pytest.approx(2 * above.dual_value) and above.dual_value > 0
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda: cp.sum(cp.cummax(X, axis=1)) + cp.dotsort(x, [1, 2]) + cp.cvar(r, 0.6),
+        lambda: cp.ptp(x) + cp.std(r) + cp.xexp(cp.Variable(nonneg=True)) + cp.norm(X, 1),
+        lambda: -cp.harmonic_mean(x) + cp.inv_prod(X[0]) - cp.geo_mean(X[1], approx=False),
+        lambda: cp.sum(cp.loggamma(x)) - cp.sum(cp.log_normcdf(X)),
+        lambda: cp.tr_inv(S) - cp.von_neumann_entr(S),
+        lambda: cp.sum(cp.sum_largest(T, 1.5, axis=1)) + cp.sum(cp.norm1(T, axis=2)),
+        lambda: np.array([1, 3]) @ cp.lambda_max(batch()),
+        lambda: cp.perspective(cp.sum_squares(x) + 1, cp.Variable(nonneg=True)),
+        lambda: cp.suppfunc(z := cp.Variable(4), [cp.norm(z - b) <= 1])(r),
+    ],
+)
+def test_the_rarer_atoms(cost):
+    assert_solves(anchored(cost()))
+
+
+def test_cones_defined_by_quadrature():
+    cone = cp.RelEntrConeQuad(x[:2], x[2:4], x[4:], 3, 3)
+    assert_solves(anchored(0, [cone]), duals=False)
+    R = cp.Variable((3, 3), symmetric=True)
+    cone = cp.OpRelEntrConeQuad(cp.Constant(np.diag(w[:3])), cp.Constant(np.diag(w[3:])), R, 3, 3)
+    value = solve_decomposed(cp.Problem(cp.Minimize(cp.trace(R)), [cone]))
+    assert value == pytest.approx(w[:3] @ np.log(w[:3] / w[3:]), abs=1e-5)

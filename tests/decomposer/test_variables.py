@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from conic_reference import assert_solves, solve_decomposed
+from conic_reference import assert_solves, needs_1_9, solve_decomposed
 
 from cvxadmm.decomposer import Decomposition
 
@@ -18,7 +18,10 @@ ATTRIBUTES = [
     dict(nonneg=True),
     dict(neg=True),
     dict(bounds=[np.where(M > 0, -np.inf, -0.5), 1.0]),
-    dict(bounds=[cp.Parameter(value=-0.2), 2 * cp.Parameter((3, 3), value=np.abs(M) / 9)]),
+    pytest.param(
+        dict(bounds=[cp.Parameter(value=-0.2), 2 * cp.Parameter((3, 3), value=np.abs(M) / 9)]),
+        marks=needs_1_9,
+    ),
     dict(symmetric=True),
     dict(symmetric=True, nonneg=True),
     dict(PSD=True),
