@@ -24,11 +24,13 @@ class Point:
     """A candidate solution. At an optimum, ∇quadratic(x) + u + Aᵀy = 0.
 
     If given, u is an exact subgradient of the terms at x, and zero on entries with no term.
+    With an `anchor`, u is a subgradient there instead, and x is in the terms' domains.
     """
 
     x: Array
     y: Array
     u: Array | None = None
+    anchor: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

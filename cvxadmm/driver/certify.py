@@ -195,10 +195,20 @@ class Report:
         # Where terms curve, a few entries at a tangent lag far behind the objective.
         return max(norm(errors) / math.sqrt(errors.size), largest(errors) / 100)
 
+    @property
+    def _complementarity(self) -> float:
+        """How far each term at x lies above its tangent at the anchor, which has the slope u."""
+        x, anchor, total = self.point.x, self.point.anchor, 0.0
+        if anchor is not None:
+            for term in self.certifier.model.terms:
+                value, at = term.function.value, term.entries
+                total += abs(value(x[at]) - value(anchor[at]) - dot(self.u[at], (x - anchor)[at]))
+        return total
+
     @cached_property
     def gap_error(self) -> float:
         """The duality gap, as a multiple of its tolerance. Its parts may not cancel each other."""
-        gap, products = abs(self.settling), self.point.y * self.violation
+        gap, products = abs(self.settling) + self._complementarity, self.point.y * self.violation
         for total, length in (self._entry_gap, (float(products.sum()), norm(products))):
             gap += max(abs(total), length)
         return gap / self._gap_tolerance

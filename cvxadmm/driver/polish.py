@@ -7,6 +7,7 @@ from cvxadmm.driver.certify import Report
 from cvxadmm.methods.base import Method
 from cvxadmm.model import Point
 from cvxadmm.newton import Finish, Lifting, Ray, can_lift
+from cvxadmm.newton.conic import ConeFinish, forming_cost, has_cone_form
 from cvxadmm.operators.systems.base import CALL, product_cost
 from cvxadmm.options import DEFAULT_TOLERANCE
 from cvxadmm.plan.graph import Graph
@@ -26,7 +27,13 @@ PRICING = 10_000.0
 # Beyond this relative error, semismooth Newton crawls on a problem with no curvature.
 NEAR = 3e-3
 FIRST_ITERATIONS, MOST_ATTEMPTS = 20, 3
-IMPOSSIBLE = "no Newton finish: the problem is not piecewise linear-quadratic"
+# With cones, ADMM always gets this many iterations, and at least this share of the finish's cost.
+CONE_ITERATIONS, CONE_SHARE = 200, 0.4
+IMPOSSIBLE = (
+    "no Newton finish: the problem is not piecewise linear-quadratic, "
+    "even with second-order and semidefinite cones"
+)
+TOO_LARGE = "no Newton finish: the cones' dense Schur complement would be too large"
 INEXACT_SYSTEMS = ("conjugate gradients", "Kronecker eigenvectors")
 
 
@@ -38,12 +45,15 @@ class Polisher:
         self.forced = bool(options.polish)
         wanted = self.forced or (options.polish is None and not options.textbook)
         others = [t.function for t in setup.model.terms if not isinstance(t.function, Piecewise)]
-        self.wanted = wanted and all(map(can_lift, others)) and setup.model.size > 0
-        self.must_lift = bool(others)
+        self.has_cones = not all(map(can_lift, others))
+        possible = not self.has_cones or all(map(has_cone_form, others))
+        self.wanted = wanted and possible and setup.model.size > 0
+        self.must_lift = bool(others) and not self.has_cones
+        self.cones: ConeFinish | None = None
         self.lifting: Lifting | None = None
         self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
         self.graph: Graph | None = None
-        self.finish: Finish | None = None
+        self.finish: Finish | ConeFinish | None = None
         #: Is a cheap finish still to end? It may reach a solution that is too far for ADMM.
         self.ahead = False
         self.spent, self.counted = 0.0, 0
@@ -99,6 +109,8 @@ class Polisher:
         work = (method.work or 4 * self._pass_cost()) + 3 * CALL
         self.spent += (iteration - self.counted) * work + 4 * self._pass_cost() + 80 * CALL
         self.counted = iteration
+        if self.has_cones:
+            return self._is_due_with_cones(method, iteration, report)
         if report.optimal:
             return self._is_due_at_the_end(method, report)
         if self.tried_converged:
@@ -127,8 +139,47 @@ class Polisher:
         steps = FAR_STEPS if self.must_lift else NEAR_STEPS
         return steps * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
 
+    def _cone_cost(self, method: Method, regardless: bool) -> float:
+        """Of the whole finish with cones; infinite if there is none, or it is too early to say."""
+        if self.cones is None:
+            forming = forming_cost(self.setup)
+            if forming == math.inf or (self.spent < 5 * forming and not regardless):
+                return math.inf
+            self.cones = ConeFinish(self.setup, self._graph(method))
+        return FAR_STEPS * self.cones.step_cost
+
+    def _is_due_with_cones(self, method: Method, iteration: int, report: Report) -> bool:
+        if self.attempts or self.tried_converged:
+            return False
+        self.tried_converged = report.optimal
+        last = report.optimal or iteration >= (self.setup.options.max_iter or method.max_iter)
+        if self.forced and last:
+            fits = self._cone_cost(method, regardless=True) < math.inf
+            method.plan.notes += [] if fits else [TOO_LARGE]
+            return fits
+        if report.optimal:
+            rough = iteration >= CONE_ITERATIONS and report.error * self.tolerance > SHARP
+            return rough and self._cone_cost(method, False) <= min(CHEAP_FINISH, 0.5 * self.spent)
+        if self.errors and self.spent < 1.2 * self.errors[-1][0]:
+            return False
+        remaining = self._remaining(report.error)
+        if iteration < CONE_ITERATIONS:
+            return False
+        cost = self._cone_cost(method, regardless=False)
+        return self.spent >= (CONE_SHARE if remaining > 2 * cost else 3.0) * cost
+
+    def _points_with_cones(self, start: Report) -> Iterator[Point | Ray]:
+        assert self.cones is not None
+        self.finish, self.attempts = self.cones, 1
+        sharpen = self.forced or FAR_STEPS * self.cones.step_cost <= CHEAP_FINISH
+        self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
+        yield from self.cones.candidates(start.point, max(self.tolerance, 1e-6))
+
     def points(self, method: Method, start: Report) -> Iterator[Point | Ray]:
         """The finish's points and rays, for the driver to judge."""
+        if self.has_cones:
+            yield from self._points_with_cones(start)
+            return
         self.finish, graph = None, self._graph(method)
         cost = FAR_STEPS * self._step_cost(method)
         sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
