@@ -7,18 +7,35 @@ from cvxadmm import driver, plugin, prox
 from cvxadmm.decomposer import decompose, register_atom
 from cvxadmm.driver import Iterate, Result
 from cvxadmm.methods import METHODS
+from cvxadmm.methods.custom import Method
 from cvxadmm.problem import Block, BlockProblem
+from cvxadmm.reference import Comparison, compare
+from cvxadmm.registry import register_method
+from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
+from cvxadmm.teach.plots import plot_blocks, plot_convergence, plot_eigenvalues
+from cvxadmm.teach.rates import best_penalty, linear_rate
 
 __all__ = [
     "METHODS",
     "Block",
     "BlockProblem",
+    "Comparison",
     "Iterate",
+    "Method",
     "Result",
+    "best_penalty",
+    "compare",
     "decompose",
     "iterate",
+    "iteration_matrix",
+    "linear_rate",
+    "plot_blocks",
+    "plot_convergence",
+    "plot_eigenvalues",
     "prox",
     "register_atom",
+    "register_method",
+    "spectral_radius",
 ]
 
 

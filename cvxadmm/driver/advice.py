@@ -15,26 +15,42 @@ def divergence(plan: Plan, iteration: int) -> str:
     )
 
 
-def stall(model: Model, plan: Plan, report: Report, limit: str) -> str:
-    """Name the test that is furthest from passing."""
-    if report.primal_error >= max(report.dual_error, 1):
-        row = int(np.argmax(report.row_errors))
-        named = (f"{n}, row {row - a}," for n, a, b in model.row_names if a <= row < b)
-        lag = (
-            f"{next(named, f'row {row} of the constraints')} lags: it is violated by "
-            f"{abs(report.violation[row]):.2g}, {report.primal_error:.2g} times its tolerance. "
-            "Check that it can be met, or try a larger rho"
-        )
+def _times(error: float) -> str:
+    factor = f"{float(f'{error:.2g}'):,.0f}" if 10 <= error < 1e9 else f"{error:.2g}"
+    return f"{factor} times its tolerance"
+
+
+def _worst_row(model: Model, report: Report) -> str:
+    row = int(np.argmax(report.row_errors))
+    named = (
+        name if stop - start == 1 else f"{name} (row {row - start})"
+        for name, start, stop in model.row_names
+        if start <= row < stop
+    )
+    return (
+        f"{next(named, f'row {row} of the constraints')} is violated by "
+        f"{abs(report.violation[row]):.2g}, {_times(report.primal_error)}"
+    )
+
+
+def stall(model: Model, plan: Plan, report: Report | None, limit: str) -> str:
+    """Name the test that is furthest from passing, and the worst constraint if any is violated."""
+    if limit == "callback":
+        return "The callback stopped the run before the point was optimal."
+    if report is None:
+        return f"Stopped at {limit} before the first iterate was measured. Try a higher {limit}."
+    remedies = [f"a higher {limit}", "a looser eps_rel"]
+    if report.primal_error > 1 and report.primal_error >= report.dual_error:
+        lag = f"Feasibility lags: {_worst_row(model, report)}. Check that it can be met."
+        remedies.append("a larger rho")
     elif report.dual_error > 1:
         entry = int(np.argmax(report.entry_errors))
         name = next(part.name for part in model.parts if entry in part.index)
-        lag = (
-            f"optimality in {name} lags, at {report.dual_error:.2g} times its tolerance. "
-            "Check that the objective is bounded, or try a smaller rho"
-        )
+        lag = f"Optimality lags in {name}, at {_times(report.dual_error)}"
+        lag += f", and {_worst_row(model, report)}." if report.primal_error > 1 else "."
+        remedies.append("a smaller rho")
     else:
-        lag = (
-            f"the duality gap lags, at {report.gap_error:.2g} times its tolerance. Try polish=True"
-        )
-    other = "" if plan.guaranteed else ', or method="sgs-admm" at its defaults'
-    return f"Stopped at {limit}; {lag}, a higher {limit}, a looser eps_rel{other}."
+        lag = f"The constraints are met, but the duality gap lags, at {_times(report.gap_error)}."
+    if not plan.guaranteed:
+        remedies.append('method="sgs-admm" at its defaults')
+    return f"Stopped at {limit}. {lag} Try {', '.join(remedies[:-1])} or {remedies[-1]}."

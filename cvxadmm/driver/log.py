@@ -1,6 +1,7 @@
 """A run's history, its live log and its progress bar."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,17 @@ class Log:
             print(plan)
             print("iteration    objective  primal res    dual res       rho  seconds", flush=True)
         if self.options.progress:
-            from tqdm.auto import tqdm
+            # In a notebook with no widgets, tqdm warns and then draws a text bar, which will do.
+            with warnings.catch_warnings(action="ignore"):
+                from tqdm.auto import tqdm
 
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self.bar = tqdm(total=100, desc=plan.method, bar_format=layout)
+            self.bar = tqdm(total=100, desc=plan.method, bar_format=layout, miniters=0)
 
     def say(self, text: str) -> None:
-        if self.options.verbose:
+        if self.options.verbose and self.bar is not None:
+            self.bar.write(text)
+        elif self.options.verbose:
             print(text, flush=True)
 
     def record(self, iteration: int, rho: float, report: Report) -> None:
@@ -63,9 +68,15 @@ class Log:
             self._print_last()
         self.say(f"status: {status}, in {self.clock.seconds:.3f} s")
 
-    def close(self) -> None:
+    def close(self, status: str | None = None) -> None:
+        """Leave the bar full if the run reached a verdict, and say how it ended."""
         if self.bar is not None:
+            if status not in (None, "user_limit", "optimal_inaccurate"):
+                self.bar.n = self.bar.total
+            count = f", iteration {self.rows[-1][0]}" if self.rows else ""
+            self.bar.set_postfix_str(f"{status or 'stopped'}{count}", refresh=False)
             self.bar.close()
+            self.bar = None
 
     def history(self) -> dict[str, Array]:
         table = np.array(self.rows, dtype=float).reshape(-1, len(COLUMNS))

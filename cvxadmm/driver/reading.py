@@ -29,6 +29,11 @@ def read_options(method: str, given: dict[str, Any]) -> Options:
         raise ValueError(f"Unknown method {method!r}. {_suggestion(method, METHODS)}")
     own = METHODS[method].options
     for name in given:
+        if name == "check":
+            raise ValueError(
+                "Option 'check' is for the solve method of a cvxpy.Problem alone, since the "
+                "reference solvers are reached through CVXPY and need its model."
+            )
         if name not in SHARED and name not in own:
             owners = ", ".join(key for key, other in METHODS.items() if name in other.options)
             hint = f"It belongs to {owners}." if owners else _suggestion(name, [*SHARED, *own])

@@ -1,0 +1,176 @@
+"""A comparison, as text, HTML, CSV, a data frame and a chart."""
+
+import csv
+import io
+import math
+import os
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from cvxadmm import canvas
+from cvxadmm.driver import Result
+
+#: Each numeric column's heading and format.
+NUMBERS = {
+    "objective": ("objective", ".7g"),
+    "objective_error": ("error", ".1e"),
+    "violation": ("violation", ".1e"),
+    "variable_distance": ("x dist", ".1e"),
+    "dual_distance": ("dual dist", ".1e"),
+    "iterations": ("iterations", "d"),
+    "seconds": ("seconds", ".3f"),
+}
+HEADINGS = ("solver", "status", *(heading for heading, _ in NUMBERS.values()), "agrees")
+COLUMNS = ("name", "status", *NUMBERS, "agrees", "note", "is_reference")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One solver's answer. Errors and distances are from the baseline; NaN means not known."""
+
+    name: str
+    #: One of CVXPY's statuses, "not_installed" or "unsupported".
+    status: str
+    objective: float
+    objective_error: float
+    #: The largest violation of a constraint or an attribute by this row's own point.
+    violation: float
+    variable_distance: float
+    dual_distance: float
+    iterations: int | None
+    seconds: float
+    #: None if the row was not judged: a reference with no firm answer, or no baseline.
+    agrees: bool | None
+    note: str
+    is_reference: bool
+    #: The run of one of our methods.
+    result: Result | None = field(default=None, repr=False, compare=False)
+
+    def _shown(self, column: str) -> str:
+        value = getattr(self, column)
+        return "-" if value is None or math.isnan(value) else format(value, NUMBERS[column][1])
+
+    def _cells(self) -> list[str]:
+        verdict = {True: "yes", False: "NO", None: "-"}[self.agrees]
+        return [_printable(self.name), self.status, *map(self._shown, NUMBERS), verdict]
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _inert(value: Any) -> Any:
+    """A cell that a spreadsheet will not run as a formula."""
+    if not isinstance(value, str):
+        return "" if value is None or math.isnan(value) else value
+    text = _printable(value)
+    return f"'{text}" if text.lstrip().startswith(tuple("=+-@＝＋－＠")) else text
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """A row for each method, then one for each reference. `comparison[name]` is that row."""
+
+    rows: list[Row]
+    #: The reference that the rows are measured from, or None if none answered.
+    baseline: str | None
+    tolerance: float
+
+    @property
+    def agree(self) -> bool:
+        """Did a reference answer, and do all agree in status, objective and feasibility?"""
+        return self.baseline is not None and all(row.agrees is not False for row in self.rows)
+
+    def __getitem__(self, name: str) -> Row:
+        for row in self.rows:
+            if name == row.name or (row.is_reference and str(name).upper() == row.name):
+                return row
+        raise KeyError(f"No row {name!r}; there are {', '.join(row.name for row in self.rows)}.")
+
+    def __iter__(self) -> Any:
+        return iter(self.rows)
+
+    def _remarks(self) -> list[str]:
+        if self.baseline is None:
+            verdict = "No reference answered, so nothing is confirmed."
+        elif self.agree:
+            verdict = f"The answers agree to {self.tolerance:g}, measured from {self.baseline}."
+        else:
+            verdict = f"The answers disagree, measured from {self.baseline}."
+        notes = (f"{row.name}: {row.note}" for row in self.rows if row.note)
+        return [verdict, *map(_printable, notes)]
+
+    def __repr__(self) -> str:
+        table = [list(HEADINGS), *(row._cells() for row in self.rows)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join(f"{cell:{'<' if k < 2 else '>'}{widths[k]}}" for k, cell in enumerate(cells))
+            for cells in table
+        ]
+        remarks = (textwrap.fill(text, 100, subsequent_indent="  ") for text in self._remarks())
+        return "\n".join([*lines, *remarks])
+
+    def _repr_html_(self) -> str:
+        def line(cells: Iterable[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        body = "".join(line(row._cells(), "td") for row in self.rows)
+        table = f"<table><thead>{line(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+        remarks = "<br>".join(map(escape, self._remarks()))
+        # The classes keep MathJax away from dollar signs in names.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}<p>{remarks}</p></div>'
+
+    def _records(self) -> list[list[Any]]:
+        return [[getattr(row, column) for column in COLUMNS] for row in self.rows]
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The rows as CSV, also written to `path` if given. Text that a spreadsheet would run as a
+        formula gets a leading apostrophe."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([COLUMNS, *(map(_inert, record) for record in self._records())])
+        if path is not None:
+            Path(path).write_text(text.getvalue(), encoding="utf-8")
+        return text.getvalue()
+
+    def to_pandas(self) -> Any:
+        """The rows as a data frame."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas: pip install 'cvxadmm[all]'.") from error
+        frame = pandas.DataFrame(self._records(), columns=list(COLUMNS))
+        return frame.astype({"iterations": "Int64", "agrees": "boolean"})
+
+    def plot(self, column: str = "seconds", *, ax: Any = None) -> Any:
+        """A bar for each row, of any numeric column. Returns the Matplotlib axes."""
+        if column not in NUMBERS:
+            raise ValueError(f"column must be one of {', '.join(NUMBERS)}, not {column!r}.")
+        ax = canvas.axes(ax, (6.4, 1.3 + 0.42 * len(self.rows)))
+        values = [getattr(row, column) or 0.0 for row in self.rows]
+        values = [value if math.isfinite(value) else 0.0 for value in values]
+        blue, red = canvas.COLOURS[:2]
+        colours = [
+            red if row.agrees is False else "#999999" if row.is_reference else blue
+            for row in self.rows
+        ]
+        ax.barh(range(len(values)), values, height=0.65, color=colours)
+        ax.margins(x=0.3)
+        sizes, start = [value for value in values if value > 0], 0.0
+        if column != "objective" and sizes and max(sizes) > 100 * min(sizes):
+            start = min(sizes) / 10
+            ax.set_xscale("log")
+            ax.set_xlim(left=start)
+        for place, (row, value) in enumerate(zip(self.rows, values, strict=True)):
+            remark = row.status if row.status != "optimal" else "disagrees" * (row.agrees is False)
+            label = "  ".join(filter(None, [row._shown(column).rstrip("-"), remark]))
+            at = (max(value, start), place)
+            ax.annotate(label, at, (4, 0), textcoords="offset points", va="center")
+        ax.set_yticks(range(len(values)), [canvas.literal(row.name) for row in self.rows])
+        ax.set(ylim=(len(values) - 0.4, -0.6), xlabel=column.replace("_", " "))
+        ax.spines[["top", "right"]].set_visible(False)
+        return ax

@@ -1,0 +1,185 @@
+"""Solve one problem with several solvers, and leave it as it was."""
+
+import difflib
+import time
+import warnings
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import settings
+
+from cvxadmm.decomposer import Decomposition
+from cvxadmm.driver import Result, read_options
+from cvxadmm.methods import METHODS
+from cvxadmm.options import is_number
+from cvxadmm.reference.answers import Answer, read, values_kept
+from cvxadmm.reference.comparison import Comparison
+from cvxadmm.reference.judging import judge
+
+TOLERANCE = 1e-3
+# At their defaults the first-order solvers are too rough to judge another solver by.
+ACCURATE: dict[str, dict[str, Any]] = {
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-7, "max_iter": 50_000},
+    "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
+}
+
+
+@cache
+def _installed() -> frozenset[str]:
+    return frozenset(cp.installed_solvers())
+
+
+def _unknown(name: str) -> str:
+    """Why CVXPY knows no such solver, or nothing if it does."""
+    if name.upper() in settings.SOLVERS or name.upper() in _installed():
+        return ""
+    near = difflib.get_close_matches(name.upper(), settings.SOLVERS, n=1)
+    hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(sorted(_installed()))}."
+    return f"CVXPY has no solver {name!r}. {hint}"
+
+
+def _twin(problem: Any) -> Any:
+    """The same model, with a status, statistics and warm-start memory of its own."""
+    return cp.Problem(problem.objective, problem.constraints)
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().split("\n")[0] or type(error).__name__
+
+
+def _ask_reference(problem: Any, name: str, tolerance: float) -> Answer:
+    if reason := _unknown(name):
+        return Answer(name, True, "not_installed", reason)
+    name = name.upper()
+    if name not in _installed():
+        extra = "; pip install 'cvxadmm[ecos]' adds it" if name == "ECOS" else ""
+        return Answer(name, True, "not_installed", f"it is not installed{extra}")
+    with values_kept(problem), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        twin, began = _twin(problem), time.perf_counter()
+        for constraint in twin.constraints:  # a solver that gives no dual would leave a stale one
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+        try:
+            twin.solve(solver=name, **ACCURATE.get(name, {}))
+        except Exception as error:  # another solver's failure, of any kind, is a row
+            reason = _first_line(error)
+            refused = isinstance(error, NotImplementedError) or "cannot" in reason.lower()
+            return Answer(name, True, "unsupported" if refused else "solver_error", reason)
+        seconds = time.perf_counter() - began
+        return read(twin, Answer(name, True, twin.status, seconds=seconds), tolerance)
+
+
+def _ask_default_references(problem: Any, tolerance: float) -> list[Answer]:
+    """OSQP for a QP, else ECOS, else Clarabel: the next is asked until one answers firmly."""
+    names = [name for name in ("OSQP", "ECOS") if name in _installed()]
+    answers = []
+    for name in [*names, "CLARABEL"]:
+        answer = _ask_reference(problem, name, tolerance)
+        if answer.status != "unsupported" or name == "CLARABEL":
+            answers.append(answer)
+        if answer.is_firm:
+            break
+    return answers
+
+
+def _own_answer(problem: Any, name: str, result: Result, seconds: float) -> Answer:
+    return Answer(name, False, problem.status, result.message, seconds=seconds, result=result)
+
+
+def _ask_method(problem: Any, name: str, options: dict[str, Any], tolerance: float) -> Answer:
+    with values_kept(problem), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        twin, began = _twin(problem), time.perf_counter()
+        try:
+            twin.solve(method=name, **options)
+        except (ValueError, cp.SolverError) as error:
+            return Answer(name, False, "unsupported", _first_line(error))
+        seconds = time.perf_counter() - began
+        answer = _own_answer(twin, name, twin.solver_stats.extra_stats, seconds)
+        return read(twin, answer, tolerance)
+
+
+def _names(given: Any, what: str) -> list[str]:
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{what} must be a list of names, not {given!r}.")
+    return names
+
+
+def _share_options(methods: list[str], options: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each method's options. One that belongs to only some of the methods goes only to them."""
+    owned = {option for name in methods if name in METHODS for option in METHODS[name].options}
+    shares = []
+    for name in methods:
+        own = METHODS[name].options if name in METHODS else {}
+        shares.append({k: value for k, value in options.items() if k in own or k not in owned})
+        read_options(name, shares[-1])
+    return shares
+
+
+def _holds_last_solution(problem: Any) -> bool:
+    """Were the variables' values left by a solve, rather than set by the user?"""
+    written = problem.solution.primal_vars if problem.solution else {}
+    dense = [variable for variable in problem.variables() if variable.sparse_idx is None]
+    return bool(written) and all(v._value is written.get(v.id) for v in dense)
+
+
+def compare(
+    problem: Any,
+    methods: Iterable[str] = ("sgs-admm",),
+    references: Iterable[str] | None = None,
+    *,
+    tolerance: float = TOLERANCE,
+    **options: Any,
+) -> Comparison:
+    """Solve a CVXPY problem with each method and each reference solver, and leave it as it was.
+
+    The references default to that of `check=True`, and the options go to the methods. Answers
+    agree if their statuses do, and objectives and feasibility do to the relative `tolerance`.
+    Values that an earlier solve left in the variables give no head start, unless warm_start=True.
+    """
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(
+            f"Reference solvers need a cvxpy.Problem, but got {type(problem).__name__}. To compare "
+            "methods on a BlockProblem, solve it with each and give plot_convergence the results."
+        )
+    if not (is_number(tolerance) and 0 < tolerance < 1):
+        raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    methods = _names(methods, "methods")
+    if not methods:
+        raise ValueError("methods must name at least one method.")
+    references = None if references is None else _names(references, "references")
+    shares = _share_options(methods, {"warm_start": not _holds_last_solution(problem), **options})
+    Decomposition.of(problem).partition(options.get("blocks"))  # bad input is an error, not a row
+
+    runs = zip(methods, shares, strict=True)
+    answers = [_ask_method(problem, name, share, tolerance) for name, share in runs]
+    if references is None:
+        answers += _ask_default_references(problem, tolerance)
+    else:
+        answers += [_ask_reference(problem, name, tolerance) for name in references]
+    return judge(answers, tolerance)
+
+
+def read_check(check: Any) -> None:
+    """Raise a ValueError unless `check` is a switch or the name of a solver that CVXPY knows."""
+    if not (check is None or isinstance(check, bool | np.bool_ | str)):
+        raise ValueError(f"Option 'check' must be True, False or a solver's name, not {check!r}.")
+    if isinstance(check, str) and (reason := _unknown(check)):
+        raise ValueError(f"Option 'check': {reason}")
+
+
+def check(problem: Any, result: Result, solver: bool | str) -> None:
+    """Set a solved problem's answer against a reference's, and warn unless they agree."""
+    with values_kept(problem), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        own = _own_answer(problem, result.plan.method, result, result.seconds)
+        answers = [read(problem, own, TOLERANCE)]
+    if isinstance(solver, str):
+        answers.append(_ask_reference(problem, solver, TOLERANCE))
+    else:
+        answers += _ask_default_references(problem, TOLERANCE)
+    result.comparison = comparison = judge(answers, TOLERANCE)
+    if not comparison.agree:
+        warnings.warn(f"The check did not confirm the answer.\n{comparison}", stacklevel=5)

@@ -1,0 +1,219 @@
+"""Plots of convergence, of the blocks and of eigenvalues. Each takes and returns axes."""
+
+from collections.abc import Iterable, Mapping
+from itertools import cycle, groupby
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxadmm import canvas
+from cvxadmm.arrays import Array
+from cvxadmm.canvas import COLOURS, literal
+from cvxadmm.driver import Result
+from cvxadmm.model import Model
+from cvxadmm.plan.updates import stack_rows
+from cvxadmm.plugin import prepare
+from cvxadmm.problem import BlockProblem
+from cvxadmm.reference import Comparison
+from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues
+from cvxadmm.teach.structure import occupied
+
+QUANTITIES = ("residual", "primal_residual", "dual_residual", "objective", "rho")
+# The picture of a matrix has at most this many cells a side, and this many labels.
+CELLS, LABELS = 240, 12
+
+
+def _result(run: Any) -> Result:
+    if isinstance(run, cp.Problem):
+        run = run.solver_stats and run.solver_stats.extra_stats
+        if not isinstance(run, Result):
+            raise ValueError("Solve the problem with one of cvxadmm's methods first.")
+    if not isinstance(run, Result):
+        raise TypeError(f"Expected a Result or a solved problem, but got {type(run).__name__}.")
+    return run
+
+
+def _labelled(runs: Any) -> list[tuple[str, Result]]:
+    if isinstance(runs, Comparison):
+        return [(row.name, row.result) for row in runs.rows if row.result is not None]
+    if isinstance(runs, Mapping):
+        return [(str(label), _result(run)) for label, run in runs.items()]
+    results = [_result(run) for run in (runs if isinstance(runs, Iterable) else [runs])]
+    return [(result.plan.method, result) for result in results]
+
+
+def _series(result: Result, quantity: str) -> Array:
+    history = result.history
+    if quantity == "residual":
+        return np.maximum(history["primal_residual"], history["dual_residual"])
+    return history[quantity]
+
+
+def plot_convergence(
+    results: Any, quantity: str | None = None, *, against: str = "iteration", ax: Any = None
+) -> Any:
+    """The history of one run, or of several side by side.
+
+    `results` is a `Result` or a solved problem, a list of them, a dict of them by label, or a
+    `Comparison`. `quantity` is "primal_residual", "dual_residual", "residual" (the larger of the
+    two), "objective" or "rho". By default one run shows both residuals, and several the larger.
+    `against` is "iteration" or "seconds".
+    """
+    if quantity not in (None, *QUANTITIES):
+        raise ValueError(f"quantity must be one of {', '.join(QUANTITIES)}, not {quantity!r}.")
+    if against not in ("iteration", "seconds"):
+        raise ValueError(f"against must be 'iteration' or 'seconds', not {against!r}.")
+    runs = _labelled(results)
+    if not runs:
+        raise ValueError("There is no result to plot.")
+    ax, shown = canvas.axes(ax), quantity or "residual"
+    curves = [(label, result, shown) for label, result in runs]
+    if quantity is None and len(runs) == 1:
+        label, result = runs[0]
+        curves = [(name.replace("_", " "), result, name) for name in QUANTITIES[1:3]]
+        ending = f"{result.iterations:,} iterations" + " and a Newton finish" * result.plan.polished
+        ax.set_title(f"{literal(label)}: {result.status} after {ending}")
+    positive = False
+    for label, result, name in curves:
+        values, number = _series(result, name), len(ax.lines)
+        positive |= bool((values > 0).any())
+        ax.plot(
+            result.history[against],
+            values,
+            label=literal(label).lstrip("_"),
+            color=COLOURS[number % len(COLOURS)],
+            linestyle=("-", "--", ":")[number // len(COLOURS) % 3],
+            marker="o" if values.size < 15 else None,
+            markersize=4,
+        )
+    if shown != "objective" and positive:
+        ax.set_yscale("log", nonpositive="mask")
+    if against == "iteration" and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)
+    larger = shown == "residual" and len(curves) == len(runs)
+    ax.set(xlabel=against, ylabel="larger residual" if larger else shown.replace("_", " "))
+    ax.grid(True, alpha=0.25)
+    ax.legend()
+    return ax
+
+
+def _row_bands(model: Model) -> list[tuple[str, int, int]]:
+    """Runs of rows and their names: the constraints, then the objective's least squares."""
+    m, bands = model.b.size, []
+    for name, group in groupby(model.row_names, key=lambda band: band[0]):
+        runs = list(group)
+        bands.append((name, runs[0][1], runs[-1][2]))
+    if m and not 0 < len(bands) <= LABELS:
+        bands = [("constraints", 0, m)]
+    return bands + [("least squares", m, m + model.d.size)] * bool(model.d.size)
+
+
+def _spaced(middles: Array, sizes: Array, gap: float) -> list[int]:
+    """The places whose labels fit, the largest first."""
+    kept: list[int] = []
+    for k in np.argsort(-sizes, kind="stable")[: 50 * LABELS].tolist():
+        if sizes[k] and all(abs(middles[k] - middles[j]) >= gap for j in kept):
+            kept.append(k)
+    return sorted(kept)
+
+
+def _label_blocks(ax: Any, problem: BlockProblem, sizes: Array) -> None:
+    ends = np.cumsum(sizes)
+    middles, few = ends - sizes / 2, sizes.size <= 5
+    kept = _spaced(middles, sizes, ends[-1] / (7 if few else LABELS))
+    blocks = [problem.blocks[k] for k in kept]
+    labels = [literal(problem.model.parts[k].name, 16 if few else 9) for k in kept]
+    if few:
+        labels = [
+            f"{name}\nf: {literal(repr(b.f), 16)}" for name, b in zip(labels, blocks, strict=True)
+        ]
+    ax.set_xticks(middles[kept], labels)
+    if sizes.size <= 40:
+        ax.vlines(ends[:-1], *ax.get_ylim(), color="#333333", linewidth=0.8)
+
+
+def plot_blocks(problem: Any, *, ax: Any = None) -> Any:
+    """Where [A_1 … A_N] has entries, in a colour for each block.
+
+    `problem` is a CVXPY problem or a `BlockProblem`. The rows of the objective's least-squares
+    terms, if it has any, are drawn paler underneath. In a large matrix a cell stands for many
+    entries, and is filled if any is nonzero.
+    """
+    blocks = prepare(problem, {})[0]
+    model, ax = blocks.model, canvas.axes(ax)
+    from matplotlib.colors import to_rgb
+
+    matrix = stack_rows(model.A, model.C)
+    (m, n), sizes = matrix.shape, np.array([part.index.size for part in model.parts])
+    ax.set_title(blocks._summary())
+    if not m or not n:
+        ax.text(0.5, 0.5, "No constraint links the blocks.", ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
+        return ax
+    order = np.concatenate([part.index for part in model.parts])
+    row_cells = np.arange(m) * min(m, CELLS) // m
+    in_order = np.arange(n) * min(n, CELLS) // n
+    grid = occupied(matrix, row_cells, in_order[np.argsort(order)])
+    first_columns = np.searchsorted(in_order, np.arange(grid.shape[1]))
+    owners = np.searchsorted(np.cumsum(sizes), first_columns, side="right")
+    # Blocks narrower than a cell would make the colours flicker.
+    palette = np.array([to_rgb(colour) for colour in COLOURS[: 6 if sizes.size <= CELLS else 1]])
+    in_objective = np.searchsorted(row_cells, np.arange(len(grid))) >= model.b.size
+    ink = np.where(grid, np.where(in_objective, 0.5, 1.0)[:, None], 0.06)[:, :, None]
+    picture = 1 - ink * (1 - palette[owners % len(palette)])
+    ax.imshow(picture, extent=(0, n, m, 0), aspect="auto", interpolation="nearest")
+    if max(m, n) <= LABELS:
+        for (i, j), value in np.ndenumerate(matrix.toarray()[:, order]):
+            if value:
+                ax.text(j + 0.5, i + 0.5, f"{value:.2g}", ha="center", va="center", color="white")
+    _label_blocks(ax, blocks, sizes)
+    names, starts, stops = (np.array(column) for column in zip(*_row_bands(model), strict=True))
+    kept = _spaced((starts + stops) / 2, stops - starts, m / 20)
+    ax.set_yticks((starts + stops)[kept] / 2, [literal(name, 26) for name in names[kept]])
+    ax.hlines(starts[starts > 0], 0, n, color="#333333", linewidth=0.8)
+    ax.tick_params(length=0)
+    return ax
+
+
+def _matrices(subject: Any, method: Any, options: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(subject, cp.Problem | BlockProblem):
+        names = [method or "sgs-admm"] if isinstance(method, str | None) else method
+        return {name: iteration_matrix(subject, name, **options) for name in names}
+    if method is not None or options:
+        raise ValueError("A method and options go with a problem, not with a matrix.")
+    matrices = dict(subject) if isinstance(subject, Mapping) else {"": subject}
+    for matrix in matrices.values():
+        if np.ndim(matrix) != 2 or len(set(np.shape(matrix))) != 1:
+            raise ValueError("Expected a problem, a square matrix, or a dict of them by label.")
+    return matrices
+
+
+def plot_eigenvalues(
+    subject: Any, method: str | Iterable[str] | None = None, *, ax: Any = None, **options: Any
+) -> Any:
+    """An iteration matrix's eigenvalues against the unit circle. Any outside it mean divergence.
+
+    `subject` is a problem, with one method or several and their options, as for
+    `iteration_matrix`; or such a matrix; or a dict of them by label. As in `spectral_radius`, the
+    1s that come from having many solutions are left out.
+    """
+    spectra = {
+        label: moving_eigenvalues(np.asarray(matrix, float))
+        for label, matrix in _matrices(subject, method, options).items()
+    }
+    ax, angles = canvas.axes(ax, (5.2, 5.2)), np.linspace(0, 2 * np.pi, 721)
+    ax.fill(np.cos(angles), np.sin(angles), facecolor="#F1F5F9", edgecolor="#333333", zorder=0)
+    ax.axhline(0, color="#BBBBBB", linewidth=0.6, zorder=1)
+    ax.axvline(0, color="#BBBBBB", linewidth=0.6, zorder=1)
+    styles = zip(cycle(COLOURS), cycle("os^Dv"))
+    for (label, values), (colour, marker) in zip(spectra.items(), styles, strict=False):
+        radius = np.abs(values).max(initial=0.0)
+        text = f"{literal(label).lstrip('_')}: radius {radius:.4f}".removeprefix(": ")
+        size = 55 if values.size < 50 else 18
+        ax.scatter(
+            values.real, values.imag, size, colour, marker=marker, label=text, zorder=3, alpha=0.85
+        )
+    ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
+    ax.legend(loc="upper left")
+    return ax
