@@ -26,7 +26,8 @@ def _two_groups(setup: Setup) -> Form:
         if len(runs) <= 2 and not is_coupled(form.model, parts):
             own = form.regrouped([join(parts[run.start : run.stop]) for run in runs])
             chosen = options.textbook or not exact or options.blocks not in (None, "auto")
-            if (chosen and len(runs) == 2) or not groups.needs_inner_iteration(own):
+            word = options.own["proximal"] if isinstance(options.own["proximal"], str) else None
+            if (chosen and len(runs) == 2) or not groups.needs_inner_iteration(own, word):
                 return own
         form = groups.two_by_copies(setup, form)
     return groups.stiffened(form) if exact and not options.textbook else form

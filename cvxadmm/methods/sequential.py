@@ -9,10 +9,10 @@ import numpy as np
 from cvxadmm.arrays import Array
 from cvxadmm.methods.base import Method, Progress
 from cvxadmm.model import Model, Point
-from cvxadmm.plan.balancer import Pacer
 from cvxadmm.plan.forms import Form
 from cvxadmm.plan.lagrangian import Lagrangian, Order
 from cvxadmm.plan.minimisers import EXACT
+from cvxadmm.plan.pacer import Pacer
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 

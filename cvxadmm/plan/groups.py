@@ -7,7 +7,6 @@ import numpy as np
 from cvxadmm.arrays import Mask
 from cvxadmm.model import Part
 from cvxadmm.plan.forms import Form, with_copies
-from cvxadmm.plan.minimisers import LinearSolve, choose, has_closed_form
 from cvxadmm.plan.partition import cut_blocks, join
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.updates import BlockUpdate
@@ -48,21 +47,20 @@ def sweep_and_copies(setup: Setup, form: Form) -> tuple[Form, int]:
     return with_copies(form.regrouped([*swept, *slacks]), swept), len(swept)
 
 
-def _updates(form: Form) -> list[BlockUpdate]:
-    return [BlockUpdate(block, form.row_penalty[block.rows]) for block in cut_blocks(form.model)]
+def _updates(form: Form, proximal: str | None = None) -> list[BlockUpdate]:
+    """Updates to look at, not to run: any weight gives their Hessians the same structure."""
+    blocks = cut_blocks(form.model)
+    return [BlockUpdate(block, form.row_penalty[block.rows], proximal, 1.0) for block in blocks]
 
 
 def closed_forms(form: Form) -> list[bool]:
     """Is each block's update one prox?"""
-    return [has_closed_form(update.hessian, update.block.terms) for update in _updates(form)]
+    return [update.is_closed_form for update in _updates(form)]
 
 
-def needs_inner_iteration(form: Form) -> bool:
+def needs_inner_iteration(form: Form, proximal: str | None = None) -> bool:
     """Does some block have neither a closed form nor a linear system for its update?"""
-    return any(
-        not update.is_closed_form and choose(update.hessian, update.block.terms) is not LinearSolve
-        for update in _updates(form)
-    )
+    return any(u.block.terms and not u.is_closed_form for u in _updates(form, proximal))
 
 
 def stiffened(form: Form) -> Form:
