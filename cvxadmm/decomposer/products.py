@@ -85,6 +85,9 @@ def _worth_keeping(value: Array) -> bool:
 def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
     """S · form, for the sparse S with these entries and `size` rows."""
     weights, targets, sources = entries
+    if form.pieces and distinct(targets):  # S only picks and scales rows, so pieces stay whole
+        picked = form.gather(sources)
+        return picked and picked.scaled(weights).placed(targets, size)
     offset = zeros(size)
     if np.count_nonzero(form.offset):
         offset = offset + np.bincount(targets, weights * form.offset[sources], size)

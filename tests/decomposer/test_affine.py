@@ -61,6 +61,7 @@ DENSE = {
     "stacked argument": lambda: A @ cp.hstack([x[:59], 1.0]),
     "neighbours": lambda: A[:, 1:] @ cp.diff(x),
     "two products": lambda: W @ (A @ x + 1),
+    "differences outside": lambda: np.diff(np.eye(70), axis=0) @ (A @ x),
     "sparse outside": lambda: sp.eye_array(70, k=1) @ (A @ x),
 }
 KRONECKER = {
@@ -78,7 +79,7 @@ OTHER = {
     "scattered": lambda: (A @ X)[rng.random((70, 55)) < 0.01],
     "mostly kept": lambda: (A @ X)[rng.random((70, 55)) < 0.9],
     "diagonal of a product": lambda: cp.diag((X @ B)[:52]),
-    "diagonal, both": lambda: cp.diag((A @ X @ B)[:52]),
+    "diagonal, both": lambda: cp.diag((A[:20, :15] @ X[:15, :15] @ B[:15, :20])),
     "sum of a product": lambda: cp.sum(A @ X, axis=0),
     "trace": lambda: cp.trace(S @ X[:, :1] @ np.ones((1, 60)) + 1),
     "inner product": lambda: labels @ (A @ x),
@@ -157,9 +158,13 @@ def test_mostly_zero_matrices_go_sparse():
 
 
 def test_large_data_is_not_copied():
-    data, w = cp.Constant(normal((1000, 500))), cp.Variable(500)
+    data, w = cp.Constant(normal((1000, 1500))), cp.Variable(1500)
     signs = np.sign(normal(1000))
-    cost = cp.sum(cp.pos(1 - cp.multiply(signs, data @ w + t))) + cp.sum_squares(data @ w) / 3
+    cost = (
+        cp.sum(cp.pos(1 - sp.diags_array(signs) @ (data @ w + t)))
+        + cp.norm1(cp.multiply(signs, data @ w))
+        + cp.sum_squares(data @ w) / 3
+    )
     problem = cp.Problem(cp.Minimize(cost + cp.sum(data @ w)), [data @ w <= 1, data @ w >= -1])
     decompose(problem)  # so that loading compiled code is not counted
     tracemalloc.start()

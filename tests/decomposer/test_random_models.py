@@ -124,7 +124,7 @@ def test_the_model_has_clarabels_values_and_duals(seed):
 
 
 def sgs_admm(problem):
-    return problem.solve(method="sgs-admm")
+    return problem.solve(method="sgs-admm", max_iter=20_000)
 
 
 @pytest.mark.parametrize("seed", range(100, 115))
