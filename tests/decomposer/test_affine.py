@@ -79,7 +79,7 @@ OTHER = {
     "scattered": lambda: (A @ X)[rng.random((70, 55)) < 0.01],
     "mostly kept": lambda: (A @ X)[rng.random((70, 55)) < 0.9],
     "diagonal of a product": lambda: cp.diag((X @ B)[:52]),
-    "diagonal, both": lambda: cp.diag((A[:20, :15] @ X[:15, :15] @ B[:15, :20])),
+    "diagonal, both": lambda: cp.diag(A[:20, :15] @ X[:15, :15] @ B[:15, :20]),
     "sum of a product": lambda: cp.sum(A @ X, axis=0),
     "trace": lambda: cp.trace(S @ X[:, :1] @ np.ones((1, 60)) + 1),
     "inner product": lambda: labels @ (A @ x),

@@ -267,7 +267,9 @@ def test_contradictory_bounds_have_a_certificate():
         lambda: -cp.harmonic_mean(x) + cp.inv_prod(X[0]) - cp.geo_mean(X[1], approx=False),
         lambda: cp.sum(cp.loggamma(x)) - cp.sum(cp.log_normcdf(X)),
         lambda: cp.tr_inv(S) - cp.von_neumann_entr(S),
-        lambda: cp.sum(cp.sum_largest(T, 1.5, axis=1)) + cp.sum(cp.norm1(T, axis=2)),
+        lambda: since_1_9(
+            lambda: cp.sum(cp.sum_largest(T, 1.5, axis=1)) + cp.sum(cp.norm1(T, axis=2))
+        ),
         lambda: np.array([1, 3]) @ cp.lambda_max(batch()),
         lambda: cp.perspective(cp.sum_squares(x) + 1, cp.Variable(nonneg=True)),
         lambda: cp.suppfunc(z := cp.Variable(4), [cp.norm(z - b) <= 1])(r),
