@@ -50,6 +50,8 @@ class Polisher:
         self.wanted = wanted and possible and setup.model.size > 0
         self.must_lift = bool(others) and not self.has_cones
         self.cones: ConeFinish | None = None
+        #: With cones, ADMM at a good rate can gain digits that the finish cannot.
+        self.may_go_further = False
         self.lifting: Lifting | None = None
         self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
         self.graph: Graph | None = None
@@ -143,7 +145,7 @@ class Polisher:
         """Of the whole finish with cones; infinite if there is none, or it is too early to say."""
         if self.cones is None:
             forming = forming_cost(self.setup)
-            if forming == math.inf or (self.spent < 5 * forming and not regardless):
+            if forming == math.inf or (self.spent < 3 * forming and not regardless):
                 return math.inf
             self.cones = ConeFinish(self.setup, self._graph(method))
         return FAR_STEPS * self.cones.step_cost
@@ -163,6 +165,7 @@ class Polisher:
         if self.errors and self.spent < 1.2 * self.errors[-1][0]:
             return False
         remaining = self._remaining(report.error)
+        self.may_go_further = remaining < 30 * self.spent
         if iteration < CONE_ITERATIONS:
             return False
         cost = self._cone_cost(method, regardless=False)
@@ -212,7 +215,7 @@ class Polisher:
         Where Newton steps can gain no more digits, neither can ADMM.
         """
         reached = closest.error * max(self.setup.options.tolerances)
-        if not reached <= 0.1 * DEFAULT_TOLERANCE:
+        if self.may_go_further or not reached <= 0.1 * DEFAULT_TOLERANCE:
             return ""
         return (
             f"Rounding error stopped the Newton finish at a relative accuracy of {reached:.1e}, "

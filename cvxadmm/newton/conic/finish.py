@@ -1,4 +1,4 @@
-"""The finish for cone problems: its price, and its stream of candidates for the driver to verify."""
+"""The finish for cone problems: its price, and candidates for the driver to verify."""
 
 import math
 from collections.abc import Iterator
@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxadmm.arrays import Array, dot
+from cvxadmm.arrays import Array, Mask, dot
 from cvxadmm.model import Point
 from cvxadmm.newton.conic.path import Path
 from cvxadmm.newton.conic.program import Program
+from cvxadmm.newton.conic.rules import argument
 from cvxadmm.newton.conic.sides import Side
 from cvxadmm.newton.finish import Ray
 from cvxadmm.operators.kinds import Kronecker, MatrixFree
@@ -17,10 +18,11 @@ from cvxadmm.operators.stacked import Piece
 from cvxadmm.operators.systems.base import CALL, memory_limit
 from cvxadmm.plan.graph import Graph
 from cvxadmm.plan.setup import Setup
+from cvxadmm.prox.euclidean import Norm2
 from cvxadmm.prox.piecewise import Piecewise
 
 LONGEST_PATH = 100
-# The path has stalled once μ has not halved for this many steps.
+# The path has stalled once none of its measures has halved for this many steps.
 PATIENCE = 8
 # Operations and bytes that forming the program takes for each entry of the data.
 FORMING, ENTRY_BYTES = 400.0, 200.0
@@ -74,7 +76,7 @@ class ConeFinish:
     def candidates(self, start: Point, aim: float) -> Iterator[Point | Ray]:
         """Points whose relative error may be below `aim`, and rays as seen from `start`."""
         path = Path(self.side, self.tick)
-        mark, idle = path.mu, 0
+        marks, idle = np.full(3, np.inf), 0
         while self.steps < self.limit and idle < PATIENCE and path.mu > 1e-25:
             try:
                 path.step()
@@ -84,7 +86,9 @@ class ConeFinish:
             self.tick()
             if not math.isfinite(path.error + path.mu):
                 return
-            mark, idle = (path.mu, 0) if path.mu < 0.5 * mark else (mark, idle + 1)
+            measures = np.array([path.error, path.tau / path.kappa, max(path.mu, 1e-10)])
+            halved = measures < 0.5 * marks
+            marks[halved], idle = measures[halved], 0 if halved.any() else idle + 1
             if path.tau < RUNAWAY * path.kappa:
                 far = self.graph.restore(*self.program.restore(*path.solution()))
                 yield Ray(start, dy=far.y, early=True)
@@ -104,16 +108,27 @@ class ConeFinish:
         v_size, u_size = dot(v * penalty, v * graph.has_term), dot(u / penalty, u * graph.has_term)
         balance = math.sqrt(v_size / u_size) if v_size and u_size else 1.0
         steps = min(max(balance, 1e-3), 1e3) / penalty
-        yield graph.restore(*self._land(v, u, steps))
+        landed, slope = self._land(v, u, steps)
+        yield graph.restore(landed, slope)
 
-        curved = [term for term in graph.terms if not isinstance(term.function, Piecewise)]
-        for term in curved:
-            steps[term.entries] *= LONG_STEP
-        anchor, u = self._land(v, u, steps)
-        inside = anchor.copy()
-        for term in curved:
-            inside[term.entries] = term.function.project(v[term.entries])
-        yield replace(graph.restore(inside, u), anchor=anchor[graph.position])
+        inside, stays = landed.copy(), self._on_curves(landed)
+        for term in graph.terms:
+            if stays[term.entries].any():
+                inside[term.entries] = term.function.project(v[term.entries])
+        anchor, slope = self._land(v, u, np.where(stays, LONG_STEP * steps, steps))
+        point = graph.restore(np.where(stays, inside, landed), slope)
+        yield replace(point, anchor=anchor[graph.position])
+
+    def _on_curves(self, landed: Array) -> Mask:
+        """The entries whose face can turn: not those of a polyhedron, nor of a norm at zero."""
+        curved = np.zeros(landed.size, bool)
+        for term in self.graph.terms:
+            if not (term.function.polyhedral or isinstance(term.function, Piecewise)):
+                f, a = argument(term)
+                scale, index = a.products[0]
+                off_zero = np.abs(scale * landed[index] + a.offset) > 1e-14 * np.abs(a.offset)
+                curved[index] = off_zero.any(axis=1, keepdims=True) | (type(f) is not Norm2)
+        return curved
 
     def _land(self, v: Array, u: Array, steps: Array) -> tuple[Array, Array]:
         """The prox at v + steps·u, and the subgradient there."""

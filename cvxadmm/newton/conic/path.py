@@ -18,8 +18,8 @@ from cvxadmm.newton.conic.sides import Side
 from cvxadmm.operators.systems.base import Tick
 
 # The weight of the proximal term on ξ: beside each diagonal entry, and at least.
-RELATIVE_WEIGHT, LEAST_WEIGHT = 1e-15, 1e-11
-MOST_REFINEMENTS = 4
+RELATIVE_WEIGHT, LEAST_WEIGHT = 1e-15, 1e-13
+MOST_PASSES = 8
 
 
 def _factorise(matrix: Array, symmetric: bool) -> Callable[[Array], Array]:
@@ -30,7 +30,7 @@ def _factorise(matrix: Array, symmetric: bool) -> Callable[[Array], Array]:
     diagonal = diagonal * (1 + RELATIVE_WEIGHT) + LEAST_WEIGHT
     np.fill_diagonal(matrix, diagonal)
     if symmetric:
-        for extra in (0.0, 1e-14, 1e-12, 1e-10):
+        for extra in (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6):
             np.fill_diagonal(matrix, diagonal * (1 + extra))
             root, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
             if not failed:
@@ -71,7 +71,8 @@ class Path:
         self.symmetric = not self.M[: side.n, side.n :].any()
         self.unknowns = np.zeros(side.size)
         self.s, self.multiplier = self.cones.identity, self.cones.identity
-        self.tau = self.kappa = self.length = 1.0
+        self.tau = self.kappa = 1.0
+        self.cones.rescale(self.s, self.multiplier)
         self.degree = float(self.cones.identity.sum()) + 1
         self._measure()
 
@@ -100,21 +101,33 @@ class Path:
         d = Direction(unknowns, s, multiplier, scaled, target - scaled)
         left = self.transposed @ multiplier - share * self.imbalance
         # Each pass is one step of the proximal method, which removes the proximal term's bias.
-        for count in range(1 + MOST_REFINEMENTS):
-            unknowns = self._solve(left)
-            s = self.F @ unknowns
-            scaled = cones.scale(s)
-            new = d.plus(
-                1.0, Direction(unknowns, s, -cones.scale_transposed(scaled), scaled, -scaled)
-            )
-            rest = self.transposed @ new.multiplier - self.M @ new.unknowns - share * self.imbalance
-            before, after = largest(left), largest(rest)
-            if count and not after < before:
+        # Combining the passes for the least residual also overcomes an inexact factorisation.
+        passes: list[tuple[Direction, Array]] = []
+        while len(passes) < MOST_PASSES and left.any():
+            change, image = self._pass(left)
+            if not passes:
+                d, left = d.plus(1.0, change), left - image
+            for earlier, its_image in passes:
+                overlap = dot(image, its_image) / dot(its_image, its_image)
+                change, image = change.plus(-overlap, earlier), image - overlap * its_image
+            if not dot(image, image) > 0:
                 break
-            d, left = new, rest
-            if after <= accuracy or (count and after > 0.5 * before):
+            passes.append((change, image))
+            if largest(left) > accuracy:
+                best = dot(left, image) / dot(image, image)
+                d, left = d.plus(best, change), left - best * image
+            if largest(left) <= accuracy:
                 break
         return d
+
+    def _pass(self, residual: Array) -> tuple[Direction, Array]:
+        """The factorisation's answer to a residual, and how much of it that answer removes."""
+        unknowns = self._solve(residual)
+        s = self.F @ unknowns
+        scaled = self.cones.scale(s)
+        multiplier = -self.cones.scale_transposed(scaled)
+        image = self.M @ unknowns - self.transposed @ multiplier
+        return Direction(unknowns, s, multiplier, scaled, -scaled), image
 
     def _gap_change(self, d: Direction) -> float:
         return dot(self.gap_slope, d.unknowns) + dot(self.h, d.multiplier)
@@ -127,13 +140,12 @@ class Path:
     def step(self) -> None:
         """Predict, correct and move. Raise `LinAlgError` once rounding prevents that."""
         cones, tau, kappa = self.cones, self.tau, self.kappa
-        cones.rescale(self.s, self.multiplier)
         schur, centre = self.M.copy(), cones.centre
         for part in self.side.shares:
             part.add_to(schur, self.tick)
         self._solve = _factorise(schur, self.symmetric)
         self.tick()
-        accuracy = max(1e-3 * largest(self.imbalance), 1e-15 * tau)
+        accuracy = max(1e-2 * largest(self.imbalance), 1e-14 * tau)
 
         # The change for τ → 2τ is found as a change to the iterate itself, which is small.
         itself = Direction(self.unknowns, self.s, self.multiplier, centre, centre)
@@ -147,18 +159,28 @@ class Path:
 
         d, d_tau, d_kappa = complete(1.0, -centre, -tau * kappa)
         reach = min(1.0, self._longest(d, d_tau, d_kappa))
-        centring = max((1 - reach) ** 2 * min(1 - reach, 1.0) ** (reach > 0.6), 1e-4)
+        centring = max((1 - reach) ** (3 if reach > 0.6 else 2), 1e-4)
         aim = centring * self.mu
         wanted = aim * cones.identity - cones.product(d.scaled_s, d.scaled_multiplier)
         pair = aim - tau * kappa - d_tau * d_kappa
         d, d_tau, d_kappa = complete(1 - centring, cones.divide(wanted) - centre, pair)
         longest = self._longest(d, d_tau, d_kappa)
-        self.length = length = min(1.0, (0.9 + 0.09 * min(longest, reach)) * longest)
-
-        self.unknowns = self.unknowns + length * d.unknowns
-        self.s, self.multiplier = self.s + length * d.s, self.multiplier + length * d.multiplier
+        length = self._move(d, min(1.0, (0.9 + 0.09 * min(longest, reach)) * longest))
         self.tau, self.kappa = tau + length * d_tau, kappa + length * d_kappa
         self._measure()
+
+    def _move(self, d: Direction, length: float) -> float:
+        """Step this far, or less if rounding would carry the iterate out of the cones."""
+        for shorter in length * np.array([1.0, 0.8, 0.5, 0.2]):
+            s, multiplier = self.s + shorter * d.s, self.multiplier + shorter * d.multiplier
+            try:
+                self.cones.rescale(s, multiplier)
+            except np.linalg.LinAlgError:
+                continue
+            self.unknowns = self.unknowns + shorter * d.unknowns
+            self.s, self.multiplier = s, multiplier
+            return float(shorter)
+        raise np.linalg.LinAlgError("No step stays inside the cones.")
 
     def solution(self) -> tuple[Array, Array, Array]:
         """The program's z, y and λ."""

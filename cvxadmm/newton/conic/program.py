@@ -106,11 +106,16 @@ class Program:
 
         self.worth = max(largest(q), largest(P.data), largest(weights[weights < np.inf])) or 1.0
         self.softness = self.worth / weights
-        used = q != 0
-        for matrix in (F, A, sp.csr_array(P)):
-            used[matrix.indices] = True
-        self.V, self.F, self.A = (sp.csr_array(matrix)[:, used] for matrix in (V[:size], F, A))
-        self.P, self.q = sp.csr_array(P / self.worth)[used][:, used], q[used] / self.worth
+        P, q = sp.csr_array(P / self.worth), q / self.worth
+
+        # Newton steps ignore the units of z, but the proximal term and the error estimate do not.
+        sizes = np.sqrt(F.power(2).sum(axis=0) + A.power(2).sum(axis=0) + np.abs(P.diagonal()))
+        sizes = np.where(sizes > 0, sizes, np.abs(q))
+        used = np.flatnonzero(sizes)
+        shape = (q.size, used.size)
+        stretch = sp.csr_array((1 / sizes[used], (used, np.arange(used.size))), shape=shape)
+        self.V, self.F, self.A = (sp.csr_array(matrix @ stretch) for matrix in (V[:size], F, A))
+        self.P, self.q = sp.csr_array(stretch.T @ P @ stretch), q @ stretch
 
     def restore(self, z: Array, y: Array, multiplier: Array) -> tuple[Array, Array]:
         """The graph's v, and the subgradient u that the multipliers sum to."""
