@@ -15,11 +15,11 @@ from cvxadmm.methods.merged import GOLDEN_RATIO
 from cvxadmm.model import Point
 from cvxadmm.plan.graph import Graph
 from cvxadmm.plan.penalties import LOOSE, MOST_CHANGES
-from cvxadmm.plan.scalar_sweep import ScalarSweep
+from cvxadmm.plan.scalar_sweep import ScalarSweep, compact
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 from cvxadmm.prox.base import Term
-from cvxadmm.prox.piecewise import LEFT, LOWER, RIGHT, UPPER, Piecewise
+from cvxadmm.prox.piecewise import RIGHT, Piecewise
 
 Handover = Callable[[Method, int, Progress], Method | None]
 
@@ -37,15 +37,14 @@ class SweepInPlace(Method):
     stride = 10
     max_iter = 100_000
 
-    def __init__(self, setup: Setup, graph: Graph, handover: Handover) -> None:
+    def __init__(self, setup: Setup, graph: Graph, start: Point | None, handover: Handover) -> None:
         super().__init__(setup)
         self.graph, self.handover, n = graph, handover, graph.n
         self.sweep = ScalarSweep(graph.P, graph.K, 1e-6 * graph.unit_penalty[:n])
         self.work = self.sweep.cost
-        self.table = graph.table[:n]
-        if (self.table == self.table[:1]).all():
-            self.table = self.table[:1]
-        self.row_terms = [Term(Piecewise.from_table(graph.table[n:]), np.arange(graph.m))]
+        self.table, on_rows = compact(graph.table[:n]), Piecewise.from_table(graph.table[n:])
+        plain = on_rows.finite and on_rows.is_set
+        self.row_terms = [] if plain else [Term(on_rows, np.arange(graph.m))]
         self.row_terms += [
             Term(t.function, t.index - n)
             for t in graph.terms
@@ -53,8 +52,8 @@ class SweepInPlace(Method):
         ]
         self.split = (graph.has_term | graph.is_equality)[n:]
         self.tau = setup.options.step or STEP
-        v, u = graph.enter(setup.start) if setup.start else np.zeros((2, n + graph.m))
-        self.x, self.slope = v[:n].copy(), np.zeros(n)
+        v, u = graph.enter(start) if start else np.zeros((2, n + graph.m))
+        self.x, self.pushed = v[:n].copy(), np.zeros(n)
         self.z, self.y = v[n:], u[n:]
         self.image = graph.K.matvec(self.x)
         self.rho = setup.options.rho or FIRST_PENALTY
@@ -94,9 +93,9 @@ class SweepInPlace(Method):
             return self.sweep.everything
         if phase == 1 or self.count == 3:
             resting = np.zeros(self.x.size, bool)
-            for corner in (LOWER, UPPER, LEFT, RIGHT):
-                resting |= self.x == self.table[:, corner]
-            self.moving = np.flatnonzero(~(resting & (self.slope != 0)))
+            for corner in self.table.T[: RIGHT + 1]:
+                resting |= self.x == corner
+            self.moving = np.flatnonzero(~(resting & (self.pushed != 0)))
         return self.moving
 
     def step(self) -> None:
@@ -104,7 +103,7 @@ class SweepInPlace(Method):
         target = (self.penalty * self.z - self.y - graph.linear[n:]) / self.weights - graph.c
         blocks = self._choose_blocks()
         self.image = self.sweep.run(
-            blocks, self.table, graph.linear[:n], target, self.x, self.slope, self.image
+            blocks, self.table, graph.linear[:n], target, self.x, self.pushed, self.image
         )
         s = self.image + graph.c
         w = s + self.steps * self.y
@@ -116,7 +115,10 @@ class SweepInPlace(Method):
         self.y = self.y + self.tau * self.penalty * self.residual
 
     def point(self) -> Point:
-        v, u = np.concatenate([self.x, self.z]), np.concatenate([self.slope, self.row_slope])
+        v, u = (
+            np.concatenate([self.x, self.z]),
+            np.concatenate([self.pushed / self.sweep.steps, self.row_slope]),
+        )
         return self.graph.restore(v, u)
 
     def adapt(self, iteration: int, progress: Progress) -> Method | None:
@@ -143,4 +145,6 @@ class SweepInPlace(Method):
         if factor != 1 or (boost != self.boost).any():
             self.rho, self.boost = self.rho * factor, boost
             self.changes += 1
+            slopes = self.pushed / self.sweep.steps
             self._use_penalty()
+            self.pushed = slopes * self.sweep.steps

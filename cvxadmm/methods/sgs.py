@@ -1,12 +1,15 @@
 """sgs-admm: choose the route from operation counts, and change it if a sweep does not pay."""
 
 import math
+from functools import partial
 
 from cvxadmm.methods.base import Method, Progress
 from cvxadmm.methods.closed_form import ClosedForm, is_one_prox
 from cvxadmm.methods.in_place import SweepInPlace, can_sweep_in_place
 from cvxadmm.methods.merged import Merged
 from cvxadmm.methods.with_copies import SweepWithCopies
+from cvxadmm.methods.working_set import WorkingSet, entries_to_hold
+from cvxadmm.model import Point
 from cvxadmm.operators.systems.base import CALL
 from cvxadmm.plan.costs import factors_may_fill_in
 from cvxadmm.plan.graph import Graph
@@ -59,6 +62,17 @@ class Watch:
         return successor
 
 
+def _route(setup: Setup, start: Point | None) -> Method:
+    graph = Graph(setup)
+    if is_one_prox(graph):
+        return ClosedForm(setup, graph)
+    if not factors_may_fill_in(graph.P, graph.K):
+        return Merged(setup, graph, graph.system_candidate, start)
+    if can_sweep_in_place(graph):
+        return SweepInPlace(setup, graph, start, Watch(setup, graph))
+    return SweepWithCopies(setup, graph, start, Watch(setup, graph))
+
+
 class SymmetricGaussSeidel(Method):
     name = "sgs-admm"
     summary = "Update blocks 1, …, N, then N−1, …, 1, then the multiplier."
@@ -72,11 +86,8 @@ class SymmetricGaussSeidel(Method):
             from cvxadmm.methods import sgs_blocks
 
             return sgs_blocks.begin(setup)
-        graph = Graph(setup)
-        if is_one_prox(graph):
-            return ClosedForm(setup, graph)
-        if not factors_may_fill_in(graph.P, graph.K):
-            return Merged(setup, graph, graph.system_candidate, setup.start)
-        if can_sweep_in_place(graph):
-            return SweepInPlace(setup, graph, Watch(setup, graph))
-        return SweepWithCopies(setup, graph, setup.start, Watch(setup, graph))
+        start = setup.start
+        resolving = start is not None and start.u is not None
+        if start and resolving and (held := entries_to_hold(setup, start)) is not None:
+            return WorkingSet(setup, start, held, partial(_route, setup))
+        return _route(setup, start)

@@ -13,7 +13,7 @@ from cvxadmm.methods.merged import Merged
 from cvxadmm.model import Point
 from cvxadmm.operators.systems.base import Candidate, System
 from cvxadmm.plan.graph import Graph
-from cvxadmm.plan.scalar_sweep import ScalarSweep
+from cvxadmm.plan.scalar_sweep import ScalarSweep, compact
 from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.piecewise import FREE
 
@@ -24,7 +24,7 @@ class SweepSystem(System):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph.P.flattened(), graph.K.flattened(), graph.tick)
         self.sweep = ScalarSweep(self.P, self.K, np.zeros(graph.n))
-        self.x, self.table = np.zeros(graph.n), np.array([FREE])
+        self.x, self.table = np.zeros(graph.n), compact(np.array([FREE]))
 
     def factor(self, dx: Array, ds: Array) -> None:
         self.ds = ds

@@ -7,7 +7,14 @@ import numpy as np
 from cvxadmm.arrays import Array, Indices, compiled
 from cvxadmm.operators import Stacked
 from cvxadmm.operators.loops import at
-from cvxadmm.prox.piecewise import scalar_prox
+from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LOWER, UPPER, scalar_prox
+
+
+def compact(table: Array) -> Array:
+    """A `Piecewise` table with one row if all are alike, and two columns if it is only a box."""
+    if not table[:, LEFT_SLOPE:].any():
+        table = table[:, :LEFT]
+    return np.ascontiguousarray(table[:1] if (table == table[:1]).all() else table)
 
 
 @compiled
@@ -16,39 +23,47 @@ def _sweep(
     table: Array,
     curvature: Array,
     linear: Array,
-    hessian: Array,
+    steps: Array,
     columns: tuple[Array, Any, Indices],
     cross: tuple[Array, Indices, Indices],
     x: Array,
-    u: Array,
+    pushed: Array,
     misfit: Array,
 ) -> None:
-    """Minimise over each entry of `order`, forward and then back, keeping `misfit` = Kx − t."""
+    """Minimise over each entry of `order`, forward and then back, keeping `misfit` = Kx − t.
+
+    `pushed` is how far each entry's prox moved it: its step times a subgradient.
+    """
     values, rows, starts = columns
     cross_values, partners, cross_starts = cross
-    last, shared, coupled = order.size - 1, table.shape[0] == 1, cross_values.size > 0
+    last, coupled, box = order.size - 1, cross_values.size > 0, table.shape[1] == LEFT
+    spacing, one = at(table.shape[0] > 1), at(1)
     for turn in range(2 * last + 1):
         j = at(order[at(last - abs(last - turn))])
-        first, end = at(starts[j]), at(starts[j + at(1)])
+        first, end = at(starts[j]), at(starts[j + one])
         slope = curvature[j] * x[j] + linear[j]
-        k = first
-        while k < end:
-            slope += values[k] * misfit[rows[k]]
-            k += at(1)
+        pair = end - first == 2  # an arc of a network: too short for a loop to pay
+        if pair:
+            slope += values[first] * misfit[rows[first]]
+            slope += values[first + one] * misfit[rows[first + one]]
+        else:
+            for k in range(first, end):
+                slope += values[k] * misfit[rows[k]]
         if coupled:
-            for p in range(cross_starts[j], cross_starts[j + at(1)]):
+            for p in range(cross_starts[j], cross_starts[j + one]):
                 slope += cross_values[p] * x[partners[p]]
-        step = 1.0 / hessian[j]
-        free = x[j] - step * slope
-        new = scalar_prox(table, at(0) if shared else j, free, step)
-        u[j] = hessian[j] * (free - new)
-        change = new - x[j]
-        if change != 0.0:
-            x[j] = new
-            k = first
-            while k < end:
+        free, row = x[j] - steps[j] * slope, spacing * j
+        if box:
+            new = min(max(free, table[row, LOWER]), table[row, UPPER])
+        else:
+            new = scalar_prox(table, row, free, steps[j])
+        change, x[j], pushed[j] = new - x[j], new, free - new
+        if pair:
+            misfit[rows[first]] += change * values[first]
+            misfit[rows[first + one]] += change * values[first + one]
+        elif change != 0.0:
+            for k in range(first, end):
                 misfit[rows[k]] += change * values[k]
-                k += at(1)
 
 
 @compiled
@@ -97,7 +112,7 @@ class ScalarSweep:
             self.rows,
             transposed.indptr,
         )
-        self.hessian = np.maximum(self.curvature + transposed.squared_matvec(ds), self.least)
+        self.steps = 1 / np.maximum(self.curvature + transposed.squared_matvec(ds), self.least)
 
     def run(
         self,
@@ -106,18 +121,18 @@ class ScalarSweep:
         linear: Array,
         t: Array,
         x: Array,
-        u: Array,
+        pushed: Array,
         image: Array,
     ) -> Array:
-        """Update x and its subgradient u in place, given image = Kx. Return the new Kx."""
+        """Update x and `pushed` in place, given image = Kx. Return the new Kx."""
         misfit = self.root * (image - t)
         if order.size:
-            data = self.curvature, linear, self.hessian, self.columns, self.cross
-            _sweep(order, table, *data, x, u, misfit)
+            data = self.curvature, linear, self.steps, self.columns, self.cross
+            _sweep(order, table, *data, x, pushed, misfit)
         return t + misfit / self.root
 
     def proximal(self, change: Array) -> Array:
         """T·change, for the proximal term T that the sweep adds to an exact minimisation."""
         m = self.root.size
-        half = _triangle(change, 1, self.columns, self.cross, m) / self.hessian
+        half = _triangle(change, 1, self.columns, self.cross, m) * self.steps
         return _triangle(half, -1, self.columns, self.cross, m)
