@@ -28,22 +28,11 @@ from cvxadmm.problem import BlockProblem
 STEADY = 1e-3
 
 
-class ThreadedRun(Run):
-    """Judges each update's end with the multiplier that it saw, as a cluster does at no cost."""
+class ParallelRun(Run):
+    """Judges each move's end by reductions, with the multiplier that the move saw.
 
-    method: Parallel
-
-    def _measure(self, method: Method) -> Report:
-        assert isinstance(method, Parallel) and method.seen is not None
-        report = self.certifier.measure(method.team.point(method.seen))
-        shown = method.now if self.options.textbook else method.seen
-        report.raw = method.point() if self.options.textbook else report.raw
-        report.primal_residual = norm(shown.r[: report.residual.size])
-        return report
-
-
-class ClusterRun(Run):
-    """Judges by reductions. x comes to this process only when it is asked for, or is the answer."""
+    That needs no product beyond the step's own. x is gathered only if it is asked for, or passes.
+    """
 
     method: Parallel
 
@@ -161,10 +150,8 @@ class ClusterRun(Run):
 
 def parallel_run(name: str, problem: BlockProblem, options: Options, **rest: Any) -> Run:
     """A run of one of the built-in parallel methods."""
-    if options.client is None:
-        return ThreadedRun(name, Setup(problem.model, options, **rest))
-    if not problem.is_deferred:
-        return ClusterRun(name, Setup(problem.model, options, **rest))
+    if options.client is None or not problem.is_deferred:
+        return ParallelRun(name, Setup(problem.model, options, **rest))
     for refused, what in (
         (problem.H is not None, "H"),
         (options.blocks not in (None, "auto", "variables"), "blocks="),
@@ -175,4 +162,4 @@ def parallel_run(name: str, problem: BlockProblem, options: Options, **rest: Any
                 f"{what} needs all the data in one place, but deferred blocks stay on the workers. "
                 "Leave it out, or solve without a client."
             )
-    return ClusterRun(name, Setup(outline(problem.b), options, deferred=problem.blocks, **rest))
+    return ParallelRun(name, Setup(outline(problem.b), options, deferred=problem.blocks, **rest))

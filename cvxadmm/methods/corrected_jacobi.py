@@ -17,7 +17,7 @@ class CorrectedJacobiADMM(Parallel):
     summary = "predict all blocks in parallel, then step toward the prediction"
     guarantee = "any convex problem, for step < 2"
     source = "Deng, Section 5.4; He, Hou and Yuan"
-    overlap = 1.0
+    overlap = None  # α varies from step to step
 
     def prepare(self) -> None:
         self.arrange(Recipe(largest_exact=self.largest_exact))

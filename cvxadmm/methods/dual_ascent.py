@@ -81,7 +81,7 @@ class DualAscent(Parallel):
             if growths[block.number] == Growth.LINEAR:
                 raise ValueError(
                     f"dual-ascent cannot take this problem: block {block.name} is neither strongly "
-                    "convex nor bounded, so its Lagrangian is unbounded below for some multipliers. "
+                    "convex nor bounded, so for some multipliers its Lagrangian is unbounded. "
                     'method="prox-jacobi-admm" and method="sgs-admm" take any convex problem.'
                 )
         self.arrange(Recipe(), stiffness=0.0, later=self.slacks)

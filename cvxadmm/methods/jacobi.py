@@ -29,11 +29,12 @@ class JacobiADMM(Parallel):
     summary = "update all blocks in parallel, then the multiplier"
     guarantee = "step = 1 and nearly orthogonal blocks of full column rank; else it may diverge"
     source = "Deng, Algorithm 5 and Theorem 5.1"
-    overlap = 0.0
+    overlap = None
 
     def prepare(self) -> None:
         model = self.team.model
         if self.team.row_counts().max(initial=0) <= 1:
+            self.overlap = 0.0
             proved = self.tau < 2
             why = "blocks that share no row make it the method of multipliers, for step < 2"
         else:
@@ -47,6 +48,7 @@ class JacobiADMM(Parallel):
                 proved, why = self.tau == 1, "the blocks are nearly orthogonal, for step = 1"
         self.arrange(Recipe())
         self.describe("parallel update", proved, why)
+        self.adapts = self.scaled  # the theorem holds for every ρ
 
     def advance(self, now: State) -> State:
         new = self.update(now, now.y + self.penalty * now.r)

@@ -6,7 +6,6 @@ comes back, wherever they are held.
 """
 
 import math
-import os
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +24,6 @@ from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 from cvxadmm.plan.updates import PROXIMAL, BlockUpdate
 
-E = lambda k, d: float(os.environ.get(k, d))
 PROXIMAL_OPTIONS: dict[str, Option] = {"proximal": PROXIMAL, "proximal_weight": positive()}
 # Unless the run is a textbook one, an update that would need an inner iteration is linearised if
 # its block is larger than this, or if there are more blocks than this.
@@ -83,8 +81,9 @@ class Parallel(Method):
 
     parallel = True
     stride = 10
-    #: The weight of ‖Σ A_i Δx_i‖²_R, for the first group, in the norm that the step contracts.
-    overlap = -1.0
+    #: The step contracts ‖Δx‖²_G + ‖Δy‖²/τR + overlap·‖Σ A_i Δx_i‖²_R, with the sum over the first
+    #: group. Extrapolation uses that norm. None is for a step that extrapolation does not help.
+    overlap: float | None = -1.0
 
     @classmethod
     def begin(cls, setup: Setup) -> Method:
@@ -120,8 +119,8 @@ class Parallel(Method):
         """Call `arrange`, then `describe`."""
 
     @abstractmethod
-    def advance(self, now: State) -> State:
-        """One iteration."""
+    def advance(self, now: State) -> State | None:
+        """One iteration, or None if it is undone."""
 
     def start(self) -> None:
         team = self.team
@@ -135,9 +134,8 @@ class Parallel(Method):
         if self.scaled:
             size, worth = team.row_units
             self.row_penalty = worth / size**2
-        self.largest_exact = 0 if self.count > MANY_BLOCKS else LARGE_BLOCK
-        if self.setup.options.textbook:
-            self.largest_exact = math.inf  # type: ignore[assignment]
+        largest = 0 if self.count > MANY_BLOCKS else LARGE_BLOCK
+        self.largest_exact = math.inf if self.setup.options.textbook else largest
         self.prepare()
         self.losses = team.crew.losses
         self.now = self.mark = team.rest(None)
@@ -171,7 +169,7 @@ class Parallel(Method):
         if self.scaled:
             self.plan.notes.append("rows and entries scaled by equilibration")
         self.adapts = guaranteed and self.scaled
-        if guaranteed and not options.textbook and self.tau <= 1 and not E("NOAA", 0):
+        if guaranteed and not options.textbook and self.tau <= 1 and self.overlap is not None:
             self.anderson = Anderson()
             self.plan.notes.append(Anderson.note)
 
@@ -207,31 +205,36 @@ class Parallel(Method):
         ahead = anderson.propose() if anderson else None
         start = ahead or self.now
         new = self.advance(start)
-        if anderson:
+        if anderson and new:
             change = np.concatenate([new.y - start.y, new.images[0] - start.images[0]])
-            weights = np.concatenate([1 / (self.tau * self.penalty), self.overlap * self.penalty])
+            weights = np.concatenate(
+                [1 / (self.tau * self.penalty), (self.overlap or 0) * self.penalty]
+            )
             if not anderson.accepts(new, change, weights, ahead is not None):
-                new, self.seen = self.now, seen
-        self.now = new
+                new = None
+        if new:
+            self.now = new
+        elif seen and not self.is_stale:
+            self.seen = seen
 
     def _recover(self) -> None:
         """Go on with the rebuilt blocks at their first point: the theorems allow any start."""
         self.losses = self.team.crew.losses
         self.now = self.mark = self.team.rest(self.now)
-        self.anderson = self.anderson and Anderson()
+        self.anderson, self.seen = self.anderson and Anderson(), None
         self.plan.notes.append("a worker was lost: its blocks were rebuilt, and started afresh")
 
     def adapt(self, iteration: int, progress: Progress) -> Method | None:
         """Now and then, move ρ so that x and y have travelled equally far in the step's norm."""
         if not self.adapts or iteration < self.next_look or self.changes >= MOST_CHANGES:
             return None
-        self.next_look = int(E("LOOK", 1.3) * iteration) + self.stride
+        self.next_look = int(1.3 * iteration) + self.stride
         mark, self.mark = self.mark, self.now
         primal = self.team.crew.call(Shard.distance, self.now.blend, mark.blend)
         dual = dot(self.now.y - mark.y, (self.now.y - mark.y) / self.penalty)
         if self.is_stale or not 0 < primal + dual < math.inf:
             return None
-        factor = min(max((E("BAL", 1) * dual / max(primal, 1e-300)) ** E("TH", 0.35), 0.1), 10.0)
+        factor = min(max((dual / max(primal, 1e-300)) ** 0.35, 0.1), 10.0)
         rho = min(max(self.rho * factor, 1e-6), 1e6)
         if not 0.6 < rho / self.rho < 1 / 0.6:
             self.rho, self.changes = rho, self.changes + 1

@@ -1,6 +1,5 @@
 """Jacobi ADMM with proximal terms, which grow until every step contracts."""
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,14 +15,13 @@ from cvxadmm.plan.updates import SAFETY, BlockUpdate, is_matrix
 
 #: η: a step is kept if it contracts by this share of its squared length.
 ETA = 1e-4
-# A step this short beside the iterate is rounding, and says nothing about the proximal terms.
+# A step this short beside the iterate, or the longest so far, is rounding.
 ROUNDING = 1e-13
-MOST_DOUBLINGS = 200
 
 
 @dataclass(frozen=True)
 class Growing(Recipe):
-    """Proximal terms that start small, and are `level` times that. With no level, they are fixed."""
+    """Proximal terms of `level` times a small first weight. With no level, they are fixed."""
 
     level: float | None = None
     #: N, the number of blocks, and the multiplier's ρ.
@@ -41,7 +39,7 @@ class Growing(Recipe):
             elif self.is_too_hard(exact):
                 kind = "diagonal"
             else:
-                # P = share·Aᵀ(crowding·R)A suffices at a share above 1, and a little more is strict.
+                # P = share·Aᵀ(crowding·R)A + 1e-8·I meets the theorem once the share exceeds 1.
                 share = SAFETY * min((self.level or np.inf) / 32, 1.0)
                 stiffness = 1 + share * self.crowding[block.row_slice]
                 return BlockUpdate(block, stiffness * penalty, 1e-8, unit=unit)
@@ -81,14 +79,18 @@ def _metric(update: BlockUpdate) -> Hessian:
 
 
 class ProxJacobiADMM(Parallel):
-    """x_i = argmin L + ½‖x − x_i‖²_{P_i} over x_i, for all i at once; then y += τρr."""
+    """x_i = argmin L + ½‖x − x_i‖²_{P_i} over x_i, for all i at once; then y += τρr.
+
+    A step that fails the test of contraction is undone, and the P_i double. It counts as an
+    iteration, as it does for Deng.
+    """
 
     name = "prox-jacobi-admm"
     summary = "update all blocks in parallel with proximal terms, then the multiplier"
     guarantee = "step < 2, with adaptive proximal terms or P_i ≻ ρ(N/(2 − step) − 1)A_iᵀA_i"
     source = "Deng, Algorithm 6 and Section 5.3.3"
     options = {**PROXIMAL_OPTIONS, "adaptive": switch(None)}
-    overlap = float(os.environ.get("OV", 0))
+    overlap = 0.0
 
     def prepare(self) -> None:
         kinds = self.proximal if isinstance(self.proximal, list | tuple) else [self.proximal]
@@ -99,6 +101,7 @@ class ProxJacobiADMM(Parallel):
                 "adaptive=True doubles a weight, but a matrix or 0 as proximal has none."
             )
         self.adaptive = not fixed and asked in (None, True) and self.tau < 2
+        self.longest = 0.0
         room = 2 - self.tau if self.tau < 2 else 1.0
         margin, level = max(self.count / room - 1, 0.0), 1.0 if self.adaptive else None
         crowding = np.maximum(self.team.row_counts() / room - 1, 0.0) if self.scaled else None
@@ -124,16 +127,13 @@ class ProxJacobiADMM(Parallel):
                 return True, "diag(P_i + ρA_iᵀA_i) ≻ ρAᵀA/(2 − step), so every step contracts"
         return False, "the proximal terms are fixed, and too small for the theorem"
 
-    def advance(self, now: State) -> State:
-        for _ in range(MOST_DOUBLINGS):
-            new = self.update(now, now.y + self.penalty * now.r)
-            new = new.ascended(self.tau * self.penalty * new.r)
-            if not self.adaptive or self.is_stale or self._contracts(now, new):
-                break
-            self.recipe = self.terms = replace(self.terms, level=2 * (self.terms.level or 1))
-            self.tune()
-            self._note_growth()
-        return new
+    def advance(self, now: State) -> State | None:
+        new = self.update(now, now.y + self.penalty * now.r)
+        new = new.ascended(self.tau * self.penalty * new.r)
+        if not self.adaptive or self.is_stale or self._contracts(now, new):
+            return new
+        self._double()
+        return None
 
     def _contracts(self, now: State, new: State) -> bool:
         """Is ‖Δx‖²_G + (2−τ)/τ²·‖Δy‖²/ρ − (2/τ)⟨Δy, AΔx⟩ at least η times the step's square?"""
@@ -141,10 +141,14 @@ class ProxJacobiADMM(Parallel):
         dual = dot(dy, dy / R)
         gain = new.energy + (2 - tau) / tau**2 * dual - 2 / tau * dot(dy, new.r - now.r)
         length = new.energy + dual / tau
-        size = dot(now.y, now.y / R) + dot(self.team.model.b, R * self.team.model.b)
-        return not gain < ETA * (2 - tau) * length or length < ROUNDING**2 * size
+        if gain < ETA * (2 - tau) * length:
+            return length < ROUNDING**2 * max(self.longest, dot(now.y, now.y / R))
+        self.longest = max(self.longest, length)
+        return True
 
-    def _note_growth(self) -> None:
+    def _double(self) -> None:
+        self.recipe = self.terms = replace(self.terms, level=2 * (self.terms.level or 1))
+        self.tune()
         start = "proximal terms grew "
         self.plan.notes[:] = [note for note in self.plan.notes if not note.startswith(start)]
         self.plan.notes.append(f"{start}to {self.terms.level:g} times their first weights")

@@ -15,6 +15,7 @@ from typing import Any
 
 import cloudpickle
 from distributed import Actor
+from distributed.utils import thread_state
 
 from cvxadmm.arrays import Array
 from cvxadmm.parallel.crew import Call, Crew, Threads, deal, total
@@ -45,6 +46,7 @@ class Host:
             return cloudpickle.dumps((function(self, *args), None))
         except Exception as error:
             error.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
+            error.__cause__ = error.__context__ = error.__traceback__ = None
             try:
                 pickle.loads(reply := cloudpickle.dumps((None, error)))
             except Exception:
@@ -52,7 +54,13 @@ class Host:
             return reply
 
     def load(self, jobs: list[Job], rows: int) -> None:
-        self.waiting += self.crew.pool.map(lambda job: job.build(rows), jobs)
+        context = dict(vars(thread_state))  # so that `load` may call `get_worker`
+
+        def build(job: Job) -> Held:
+            vars(thread_state).update(context)
+            return job.build(rows)
+
+        self.waiting += self.crew.pool.map(build, jobs)
 
     def seal(self, b: Array, journal: list[Call]) -> None:
         blocks, self.waiting = self.waiting, []
@@ -212,7 +220,8 @@ class Cluster(Crew):
         for post, message in messages.items():
             self.traffic += len(message)
             with suppress(RuntimeError):  # how the handle says that its worker is known to be lost
-                pending[post] = post.actor.handle(message)
+                if post.future.status == "finished":
+                    pending[post] = post.actor.handle(message)
         for post in messages:
             if post not in pending or (answer := self._wait(post, pending[post])) is None:
                 lost.append(post)

@@ -10,9 +10,8 @@ import numpy as np
 from cvxadmm.arrays import Array
 from cvxadmm.parallel.shard import Blend
 
-import os
-
-REG = float(os.environ.get("REG", 1e-8))
+# This much regularisation costs no speed, and keeps rounding from steering the weights.
+REGULARISATION = 1e-6
 
 
 class Ticket:
@@ -61,7 +60,7 @@ class State:
 
 
 class Anderson:
-    """w⁺ = Σ c_k w̄_k over the last few steps w_k ↦ w̄_k, where Σ c_k = 1 minimises ‖Σ c_k(w̄_k − w_k)‖.
+    """w⁺ = Σ c_k w̄_k over recent steps w_k ↦ w̄_k, where Σ c_k = 1 minimises ‖Σ c_k(w̄_k − w_k)‖.
 
     The shards supply only inner products. As in the driver's own, an extrapolation is kept only if
     its residual is no larger than the last one and below a summable bound, which keeps convergence
@@ -69,7 +68,7 @@ class Anderson:
     """
 
     note = "accelerated by safeguarded Anderson extrapolation"
-    MEMORY = int(os.environ.get("MEM", 10))
+    MEMORY = 10
 
     def __init__(self) -> None:
         self.accepted, self.first = 0, math.inf
@@ -90,7 +89,8 @@ class Anderson:
         gram, last = self.gram, self.images[-1]
         slopes = gram[:-1, -1] - gram[-1, -1]
         system = gram[:-1, :-1] - gram[-1, :-1] - slopes[:, None]
-        system.flat[:: len(system) + 1] += REG * (abs(system.trace()) + gram[-1, -1]) + 1e-300
+        scale = abs(system.trace()) + gram[-1, -1]
+        system.flat[:: len(system) + 1] += REGULARISATION * scale + 1e-300
         try:
             weights = np.linalg.solve(system, -slopes)
         except np.linalg.LinAlgError:

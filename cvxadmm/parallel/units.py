@@ -67,7 +67,7 @@ class Parts:
         return sums + [np.bincount(self.rows, v, self.count) for v in on_rows]
 
     def typical(self, entries: Array, rows: Array | None = None) -> Reduction:
-        """Each part's geometric mean of its positive sizes, bar mere rounding; NaN if it has none."""
+        """Each part's geometric mean of its positive sizes, bar rounding; NaN if it has none."""
         rows = np.zeros(self.rows.size) if rows is None else rows
         sums, counts = yield from self._sums([entries, entries > 0], [rows, rows > 0])
         least = 1e-14 * sums / counts

@@ -42,6 +42,8 @@ def _begin(problem: Any, method: str, given: dict[str, Any]) -> Method:
         raise ValueError("An iteration matrix is that of the textbook step; leave textbook out.")
     read_options(method, given)
     blocks, given, _ = prepare(problem, given)
+    if "adaptive" in METHODS[method].options:
+        given = {"adaptive": False, **given}  # only fixed proximal terms give a fixed map
     model, options = blocks.model, read_options(method, {**given, "textbook": True})
     if model.terms:
         raise ValueError(
