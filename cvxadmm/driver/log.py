@@ -61,7 +61,7 @@ class Log:
         row = self.rows[-1]
         self.printed_at = (int(row[0]), row[-1])
         if self.options.verbose:
-            self.say("{:9d} {:12.5e} {:11.2e} {:11.2e} {:9.2e} {:8.2f}".format(*row))
+            self.say("{:9.0f} {:12.5e} {:11.2e} {:11.2e} {:9.2e} {:8.2f}".format(*row))
 
     def end(self, status: str) -> None:
         if self.rows and self.printed_at[1] != self.rows[-1][-1]:

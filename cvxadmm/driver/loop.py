@@ -70,7 +70,7 @@ class Run:
         self.log.begin(self.plan)
 
     def close(self) -> None:
-        self.log.close()
+        self.log.close(self.status)
         if self.method is not None:
             self.method.close()
 
@@ -205,7 +205,7 @@ class Run:
         if self.best is None and self.report is not None and self.report.optimal:
             self.best = self.report
         self.status = "user_limit" if self.best is None else "optimal"
-        if self.best is None and self.report is not None and limit != "callback":
+        if self.best is None:
             self.message = advice.stall(self.setup.model, self.plan, self.report, limit)
 
     def result(self) -> Result:
