@@ -149,6 +149,7 @@ def _dual(form: Form, runs: list[Indices]) -> Form:
         [Term(term.function, slack) for term in model.terms],
         [*parts, Part("dual slack", slack, True)],
     )
+    # A first y suggests the slack; a cold start has neither.
     costs = (model.q + model.A.rmatvec(form.start.y))[bounded].clip(0) * form.start.y.any()
     return Form(
         dual,
