@@ -16,7 +16,14 @@ from cvxadmm.operators.loops import components
 from cvxadmm.parallel.crew import Crew
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.plan.minimisers import evened
-from cvxadmm.plan.scaling import ROUNDED_ZERO, Scaling, _forced_sizes, _independent_parts, _or_else
+from cvxadmm.plan.scaling import (
+    ROUNDED_ZERO,
+    Scaling,
+    _forced_sizes,
+    _independent_parts,
+    or_else,
+    tied_entries,
+)
 from cvxadmm.plan.slacks import Slacks, find_slacks
 from cvxadmm.prox.piecewise import Piecewise
 
@@ -83,7 +90,7 @@ class Parts:
         """The parts' sizes, with the geometric mean of the others for a part that has none."""
         shared, own = (np.log(s[s > 0]) for s in np.split(sizes, [self.shared]))
         logs, count = yield own.sum(), own.size
-        return _or_else(sizes, np.exp((logs + shared.sum()) / max(count + shared.size, 1)))
+        return or_else(sizes, np.exp((logs + shared.sum()) / max(count + shared.size, 1)))
 
 
 def _slacks(shard: Shard) -> Reduction:
@@ -114,11 +121,11 @@ def _balance(
 
     def row_squares() -> Reduction:
         sums = yield A.squared_matvec(squares * free)
-        return _or_else(sums, np.exp(np.log(sums[sums > 0]).mean()) if sums.any() else 1.0)
+        return or_else(sums, np.exp(np.log(sums[sums > 0]).mean()) if sums.any() else 1.0)
 
     def relative(weights: Array) -> Reduction:
         typical = yield from parts.typical(weights * squares)
-        return _or_else(weights / typical[parts.entries], 0.0)
+        return or_else(weights / typical[parts.entries], 0.0)
 
     cost, curved = yield A.cost, int(curvature.any())
     for _ in range(2 if cost > 50_000 or not cost else 4):
@@ -126,13 +133,13 @@ def _balance(
         if curved:
             energy += yield from relative(curvature * free)
         even_out(energy)
-        squares = _or_else(1 / energy, squares)
+        squares = or_else(1 / energy, squares)
     rows = yield from row_squares()
     squares[slacks.columns] = rows[slacks.rows] / slacks.coefficients**2
     even_out(squares)
     evened_rows = np.zeros(rows.size)
     evened_rows[slacks.rows] = squares[slacks.columns] * slacks.coefficients**2
-    return np.sqrt(squares), np.sqrt(_or_else((yield evened_rows), rows))
+    return np.sqrt(squares), np.sqrt(or_else((yield evened_rows), rows))
 
 
 def _reach(parts: Parts, units: list[Array], pushes: list[Array], sizes: list[Array]) -> Reduction:
@@ -148,7 +155,7 @@ def _reach(parts: Parts, units: list[Array], pushes: list[Array], sizes: list[Ar
             noise = ROUNDED_ZERO * np.minimum(1.0, others[labels] * units[k])
             pushes[k][pushes[k] < noise], sizes[k][sizes[k] < noise] = 0.0, 0.0
     reach = yield from typical(pushes)
-    return (yield from parts.filled(_or_else(reach, (yield from typical(sizes)))))
+    return (yield from parts.filled(or_else(reach, (yield from typical(sizes)))))
 
 
 def _equilibrate(shard: Shard) -> Reduction:
@@ -164,7 +171,7 @@ def _equilibrate(shard: Shard) -> Reduction:
     pull = np.abs(model.q - model.C.rmatvec(model.d))
 
     slacks = yield from _slacks(shard)
-    own = _independent_parts(model, groups)
+    own = _independent_parts(model, tied_entries(model))
     parts = Parts(own, n, (yield Links(_in_order(own[n:]))).labels)
     entry, row = yield from _balance(model, slacks, curvature, groups, parts)
 
@@ -173,7 +180,7 @@ def _equilibrate(shard: Shard) -> Reduction:
     mine[slacks.rows] = True
     with_slack, on_slack = yield mine, mine * forced_rows
     # A quadratic pulls x to its minimiser, unless a bound stops it first.
-    drawn = np.minimum(_or_else(pull / curvature, 0.0), _or_else(place, np.inf))
+    drawn = np.minimum(or_else(pull / curvature, 0.0), or_else(place, np.inf))
     pushes = [np.maximum(forced, drawn), np.where(with_slack, on_slack, np.abs(model.b))]
     reach = yield from _reach(parts, [entry, row], pushes, [place, np.abs(model.b)])
     entry, row = evened(entry, model.terms) * reach[parts.entries], row * reach[parts.rows]
