@@ -202,6 +202,22 @@ def test_certificates():
         assert problem.status == status
 
 
+@pytest.mark.parametrize("growth", [0.01, 0.05])
+def test_an_unstable_system_has_no_lyapunov_function(growth):
+    A, P = np.random.default_rng(0).standard_normal((12, 12)), cp.Variable((12, 12), symmetric=True)
+    A -= (np.linalg.eigvals(A).real.max() - growth) * np.eye(12)
+    problem = cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -np.eye(12), P >> 0])
+    problem.solve(**ALONE)
+    assert problem.status == "infeasible"
+
+
+@pytest.mark.parametrize("small", [1e-3, 1e-6])
+def test_a_distant_solution_is_not_infeasibility(small):
+    X = cp.Variable((2, 2), PSD=True)
+    problem = cp.Problem(cp.Minimize(X[0, 0]), [X[0, 1] == 1, X[1, 1] <= small])
+    assert problem.solve(**ALONE) == pytest.approx(1 / small, rel=1e-4)
+
+
 def ill_conditioned():
     rng = np.random.default_rng(0)
     units = np.logspace(0, 2.5, 6)
@@ -213,7 +229,8 @@ def ill_conditioned():
 
 def test_it_takes_over_by_itself_where_admm_crawls():
     problem, expected = ill_conditioned()
-    problem.solve(method="sgs-admm", polish=False, max_iter=2000)
+    with pytest.warns(UserWarning, match="max_iter"):
+        problem.solve(method="sgs-admm", polish=False, max_iter=2000)
     assert problem.status == "user_limit"
     problem.solve(method="sgs-admm", max_iter=2000, warm_start=False)
     assert problem.status == "optimal" and plan(problem).polished
@@ -288,7 +305,7 @@ def test_every_formula_gives_the_schur_complement(batch, density):
     F = rng.standard_normal((cones.size, 300)) * (rng.random((cones.size, 300)) < density)
     F[:, 3], F[:, 7] = 1.0, 0.0
     total = np.zeros((300, 300))
-    for share in schur.shares(cones, sp.csr_array(F)):
+    for share in schur.shares(cones, sp.csr_array(F), lambda: None):
         share.add_to(total, lambda: None)
     scaled = np.array([cones.scale(column) for column in F.T])
     np.testing.assert_allclose(total, scaled @ scaled.T, atol=1e-10)

@@ -37,6 +37,12 @@ class Cones(ABC):
     def rescale(self, s: Array, multiplier: Array) -> None:
         """Find W and the centre. Raise `LinAlgError` if rounding has reached the boundary."""
 
+    def follow(
+        self, s: Array, multiplier: Array, scaled_s: Array, scaled_multiplier: Array
+    ) -> None:
+        """The same after a step, given the new pair also as the old scaling sees it."""
+        self.rescale(s, multiplier)
+
     @abstractmethod
     def scale(self, a: Array) -> Array:
         """Wa."""
@@ -205,6 +211,14 @@ class Semidefinite(Cones):
         self.means = 0.5 * (self.values[:, self.i] + self.values[:, self.j]).ravel()
         self.centre = self.means * self.identity
 
+    def follow(
+        self, s: Array, multiplier: Array, scaled_s: Array, scaled_multiplier: Array
+    ) -> None:
+        # The scaled pair stays well conditioned after rounding has hidden the least eigenvalues.
+        earlier = self.Q
+        self.rescale(scaled_s, scaled_multiplier)
+        self.Q = earlier @ self.Q
+
     def scale(self, a: Array) -> Array:
         return self.pack(self.Q.mT @ self.unpack(a) @ self.Q)
 
@@ -248,6 +262,13 @@ class Product(Cones):
     def rescale(self, s: Array, multiplier: Array) -> None:
         for batch, at in self.parts:
             batch.rescale(s[at], multiplier[at])
+        self.centre = np.concatenate([batch.centre for batch, _ in self.parts])
+
+    def follow(
+        self, s: Array, multiplier: Array, scaled_s: Array, scaled_multiplier: Array
+    ) -> None:
+        for batch, at in self.parts:
+            batch.follow(s[at], multiplier[at], scaled_s[at], scaled_multiplier[at])
         self.centre = np.concatenate([batch.centre for batch, _ in self.parts])
 
     def scale(self, a: Array) -> Array:

@@ -84,7 +84,7 @@ class Path:
         costs = dot(unknowns, curved) / tau, dot(self.g, unknowns), dot(self.h, self.multiplier)
         self.gap = self.kappa + sum(costs)
         self.gap_slope = self.g + (curved + unknowns @ self.M) / tau
-        overlap = dot(self.s, self.multiplier)
+        overlap = dot(self.cones.centre, self.cones.centre)
         self.mu = (overlap + tau * self.kappa) / self.degree
         #: A rough relative error, for deciding when a point is worth verifying.
         self.error = max(
@@ -165,22 +165,13 @@ class Path:
         pair = aim - tau * kappa - d_tau * d_kappa
         d, d_tau, d_kappa = complete(1 - centring, cones.divide(wanted) - centre, pair)
         longest = self._longest(d, d_tau, d_kappa)
-        length = self._move(d, min(1.0, (0.9 + 0.09 * min(longest, reach)) * longest))
+        length = min(1.0, (0.9 + 0.09 * min(longest, reach)) * longest)
+
+        new = itself.plus(length, d)
+        cones.follow(new.s, new.multiplier, new.scaled_s, new.scaled_multiplier)
+        self.unknowns, self.s, self.multiplier = new.unknowns, new.s, new.multiplier
         self.tau, self.kappa = tau + length * d_tau, kappa + length * d_kappa
         self._measure()
-
-    def _move(self, d: Direction, length: float) -> float:
-        """Step this far, or less if rounding would carry the iterate out of the cones."""
-        for shorter in length * np.array([1.0, 0.8, 0.5, 0.2]):
-            s, multiplier = self.s + shorter * d.s, self.multiplier + shorter * d.multiplier
-            try:
-                self.cones.rescale(s, multiplier)
-            except np.linalg.LinAlgError:
-                continue
-            self.unknowns = self.unknowns + shorter * d.unknowns
-            self.s, self.multiplier = s, multiplier
-            return float(shorter)
-        raise np.linalg.LinAlgError("No step stays inside the cones.")
 
     def solution(self) -> tuple[Array, Array, Array]:
         """The program's z, y and λ."""

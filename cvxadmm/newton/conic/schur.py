@@ -126,7 +126,7 @@ class OneMatrix(Share):
         costs = KRONECKER_ENTRY * used**2 + ranked.indptr * (used + light) + (n - light) * product
         split = int(costs.argmin())
         self.cost = float(costs[split]) + 4.0 * n * n + 60 * CALL
-        self.room = 2 * used[split] * split + self.is_dense * n * cones.width + 6 * CHUNK
+        self.room = 2 * used[split] * split + self.is_dense * n * cones.width
         self.light, self.heavy = np.sort(order[:split]), np.sort(order[split:])
         self.entries = ranked.indices[firsts[: int(used[split])]]
         self.light_rows, self.transposed = transposed[self.light][:, self.entries], transposed
@@ -158,9 +158,11 @@ def _chunks(count: int, each: int, tick: Tick) -> Iterator[slice]:
         yield slice(first, first + stride)
 
 
-def shares(cones: Cones, F: sp.csr_array) -> list[Share]:
+def shares(cones: Cones, F: sp.csr_array, tick: Tick) -> Iterator[Share]:
     """The shares of one batch of cones, whose rows are F."""
     if not isinstance(cones, Semidefinite) or cones.order <= SMALL_ORDER:
-        return [Batched(cones, F)]
-    width = cones.width
-    return [OneMatrix(cones, k, F[k * width : (k + 1) * width]) for k in range(cones.count)]
+        yield Batched(cones, F)
+        return
+    for k in range(cones.count):
+        tick()
+        yield OneMatrix(cones, k, F[k * cones.width : (k + 1) * cones.width])

@@ -88,7 +88,8 @@ class Side:
 
     @cached_property
     def shares(self) -> list[Share]:
-        return [share for batch, at in self.cones.parts for share in shares(batch, self.F[at])]
+        parts, tick = self.cones.parts, self.program.graph.tick
+        return [share for batch, at in parts for share in shares(batch, self.F[at], tick)]
 
     def linear_part(self) -> tuple[Array, Array]:
         """M and g."""
