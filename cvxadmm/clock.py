@@ -10,6 +10,9 @@ class TimeUp(Exception):
 
 class Clock:
     def __init__(self, limit: float | None = None, began: float | None = None) -> None:
+        self.reset(limit, began)
+
+    def reset(self, limit: float | None, began: float | None) -> None:
         self.began = time.perf_counter() if began is None else began
         self.limit = limit or math.inf
 

@@ -283,7 +283,9 @@ def run(
     began: float | None = None,
 ) -> Result:
     """Solve with checked options. `guess` has NaN where nothing is known."""
-    memory, clock = {} if memory is None else memory, Clock(options.time_limit, began)
+    memory = {} if memory is None else memory
+    clock = memory.setdefault("clock", Clock())  # kept factorisations go on ticking this one
+    clock.reset(options.time_limit, began)
     with blas.limited(_blas_threads(method, problem, options)):
         run = _new_run(method, problem, options, clock=clock, memory=memory)
         run.setup.start = starting_point(run.setup, guess)

@@ -11,7 +11,7 @@ from cvxadmm.methods.with_copies import SweepWithCopies
 from cvxadmm.methods.working_set import WorkingSet, entries_to_hold
 from cvxadmm.model import Point
 from cvxadmm.operators.systems.base import CALL
-from cvxadmm.plan.costs import factors_may_fill_in
+from cvxadmm.plan.costs import ITERATIVE, factors_may_fill_in
 from cvxadmm.plan.graph import Graph
 from cvxadmm.plan.setup import Setup
 
@@ -47,7 +47,7 @@ class Watch:
             return None
         candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
         price = 3 * candidate.factor_cost + 100 * candidate.solve_cost
-        if price < spent * (10 if stalled else 1):
+        if candidate.name != ITERATIVE and price < spent * (10 if stalled else 1):
             successor: Method = Merged(self.setup, self.graph, candidate, progress.point)
         elif stalled and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
             successor = SweepWithCopies(self.setup, self.graph, progress.point, self)

@@ -30,6 +30,7 @@ from cvxadmm.operators.systems.sparse import SparseSystem, kkt_pattern
 # Up to this many unknowns and rows, with no dense piece, sparse LDL needs no comparing.
 SMALL = 2000
 TYPICAL_CG_STEPS = 40
+ITERATIVE = "conjugate gradients"
 
 
 def _idle() -> None:
@@ -133,9 +134,9 @@ def _structured(P: Stacked, K: Stacked, tick: Tick) -> Iterator[Candidate]:
     full = dense_rows(K)
     if P.pieces or full.any() or P.data.size > 0.1 * P.shape[0] ** 2:
         yield _dense(P, K, tick)
-        yield _batched(P, K, tick, _block_labels(P, K, with_rows=False))
-    if len(K.pieces) > 1:
-        yield _batched(P, K, tick, _block_labels(P, K, with_rows=True))
+        for with_rows in (False, True) if len(K.pieces) > 1 else (False,):
+            if (labels := _block_labels(P, K, with_rows)).any():
+                yield _batched(P, K, tick, labels)
     if K.pieces and not P.pieces:
         rest = K.take(np.flatnonzero(~full))
         if _closed_form(P, rest, tick) is None:
@@ -164,7 +165,7 @@ def choose_system(P: Stacked, K: Stacked, tick: Tick = _idle) -> Candidate:
         return closed
     step = 2 * product_cost(K) + product_cost(P) + 10 * K.shape[1]
     build = partial(ConjugateGradients, P, K, tick)
-    fallback = Candidate("conjugate gradients", step, TYPICAL_CG_STEPS * step, 0, build)
+    fallback = Candidate(ITERATIVE, step, TYPICAL_CG_STEPS * step, 0, build)
     if any(isinstance(piece, MatrixFree) for piece in pieces):
         return fallback
     fitting = [candidate for candidate in _structured(P, K, tick) if candidate.fits]
