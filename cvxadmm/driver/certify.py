@@ -187,13 +187,18 @@ class Report:
     def primal_error(self) -> float:
         return largest(self.row_errors)
 
+    @property
+    def _entry_norms(self) -> tuple[float, float]:
+        """The largest of `entry_errors`, and their norm."""
+        return largest(self.entry_errors), norm(np.minimum(self.entry_errors, 1e100))
+
     @cached_property
     def dual_error(self) -> float:
-        errors = self.entry_errors
+        worst, length = self._entry_norms
         if self.certifier.piecewise:
-            return largest(errors)
+            return worst
         # Where terms curve, a few entries at a tangent lag far behind the objective.
-        return max(norm(errors) / math.sqrt(errors.size), largest(errors) / 100)
+        return max(worst / 100, length / math.sqrt(self.certifier.model.size))
 
     @property
     def _complementarity(self) -> float:

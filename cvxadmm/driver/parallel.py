@@ -12,8 +12,14 @@ import numpy as np
 from cvxadmm.arrays import largest
 from cvxadmm.driver.certify import Certifier, Report, norm
 from cvxadmm.driver.loop import Run
-from cvxadmm.driver.reduced import ReducedCertifier, ReducedReport, RemotePoint, prove_infeasible
-from cvxadmm.driver.result import Result
+from cvxadmm.driver.reduced import (
+    ReducedCertifier,
+    ReducedReport,
+    RemotePoint,
+    prove_infeasible,
+    shard_sums,
+)
+from cvxadmm.driver.result import Iterate, Result
 from cvxadmm.methods.base import Method
 from cvxadmm.methods.parallel import Parallel
 from cvxadmm.model import Point
@@ -21,6 +27,7 @@ from cvxadmm.newton.finish import Ray
 from cvxadmm.options import Options
 from cvxadmm.parallel.team import outline
 from cvxadmm.plan.hessians import no_tick
+from cvxadmm.plan.scaling import Scaling
 from cvxadmm.plan.setup import Setup
 from cvxadmm.problem import BlockProblem
 
@@ -46,6 +53,11 @@ class ParallelRun(Run):
         super().begin()
         self.team = self.method.team
         self.reduced = ReducedCertifier(self.team)
+
+    def advance(self, every: bool) -> Iterate | None:
+        if (every or self.options.textbook) and not self.reduced.slacks.rows.size:
+            self.method.measure = shard_sums
+        return super().advance(every)
 
     def _measure(self, method: Method) -> Report:
         assert isinstance(method, Parallel)
@@ -162,4 +174,6 @@ def parallel_run(name: str, problem: BlockProblem, options: Options, **rest: Any
                 f"{what} needs all the data in one place, but deferred blocks stay on the workers. "
                 "Leave it out, or solve without a client."
             )
-    return ParallelRun(name, Setup(outline(problem.b), options, deferred=problem.blocks, **rest))
+    setup, ones = Setup(outline(problem.b), options, deferred=problem.blocks, **rest), np.ones
+    setup.scaling = Scaling(ones(0), ones(problem.b.size), ones(0), ones(problem.b.size))
+    return ParallelRun(name, setup)

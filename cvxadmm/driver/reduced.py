@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, dot, largest
+from cvxadmm.arrays import Array, dot, largest
 from cvxadmm.driver.certificates import CANCELLATION, REACH
 from cvxadmm.driver.certify import Certifier, Report, norm, shrinkage
 from cvxadmm.model import Point
@@ -27,7 +27,7 @@ from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.slacks import Slacks
 
 
-def _enlist(shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None) -> float:
+def _enlist(shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None) -> tuple:
     """Give the shard a certifier: with its share of the whole's units and slacks, if they exist."""
     setup = Setup(shard.model, options)
     if whole is None:
@@ -45,8 +45,8 @@ def _enlist(shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None
         setup.scaling = replace(scaling, entry=entry, entry_worth=worth)
         parts = [replace(part, auxiliary=True) for part in shard.model.parts]
         setup.model = replace(shard.model, parts=parts)  # so that all these slacks are settled
-    shard.memo["certifier"] = Certifier(setup)
-    return float(np.log(setup.scaling.entry_worth).sum())
+    shard.memo["certifier"] = certifier = Certifier(setup)
+    return float(np.log(setup.scaling.entry_worth).sum()), int(not certifier.piecewise)
 
 
 def _report(shard: Shard, key: int, y: Array, r: Array) -> Report:
@@ -60,7 +60,9 @@ def _report(shard: Shard, key: int, y: Array, r: Array) -> Report:
     return shard.memo["report"][1]
 
 
-def _sums(shard: Shard, key: int, y: Array, r: Array) -> tuple[Array, Any, Most]:
+def shard_sums(shard: Shard, key: int, y: Array, r: Array | None = None) -> tuple[Array, Any, Most]:
+    """Only slacks need the residual r. With none, this can share the step's own call."""
+    r = np.zeros(y.size) if r is None else r
     report = _report(shard, key, y, r)
     normalised = report.point.x / report.certifier.scaling.entry
     total, length = report._entry_gap
@@ -79,16 +81,16 @@ def _term_squares(shard: Shard, *point: Any) -> float:
     return norm(report._entry_terms / report.certifier.slope_unit) ** 2
 
 
-def _worst_entry(shard: Shard, primal: float, dual: float, *point: Any) -> list[tuple[float, int]]:
-    """The largest of `entry_errors`, and the number of its block."""
+def _entry_norms(shard: Shard, primal: float, dual: float, *point: Any) -> tuple[list, float]:
+    """The largest of `entry_errors` with the number of its block, and the sum of their squares."""
     report = _report(shard, *point)
     report._primal_shrinkage, report._dual_shrinkage = primal, dual
-    errors = np.nan_to_num(report.entry_errors, nan=np.inf, posinf=np.inf)
-    if not errors.size:
-        return []
+    if not shard.model.size:
+        return [(0.0, 0)], 0.0
+    worst, length = np.nan_to_num(report._entry_norms, nan=np.inf, posinf=np.inf).tolist()
     ends = np.cumsum([held.data.size for held in shard.blocks])
-    worst = int(errors.argmax())
-    return [(float(errors[worst]), shard.blocks[int(ends.searchsorted(worst, "right"))].number)]
+    held = shard.blocks[int(ends.searchsorted(report.entry_errors.argmax(), "right"))]
+    return [(worst, held.number)], length * length
 
 
 def _farkas(shard: Shard, key: int, y: Array) -> Array:
@@ -150,8 +152,8 @@ class ReducedCertifier(Certifier):
             setup.scaling = Scaling(ones, row, ones, worth)
         super().__init__(setup)
         whole = None if team.form is None else (self.scaling, self.slacks)
-        logs = team.crew.remember("certifier", _enlist, setup.options, whole)
-        self.objective_unit = math.exp(logs / max(model.size, 1))
+        logs, curved = team.crew.remember("certifier", _enlist, setup.options, whole)
+        self.objective_unit, self.piecewise = math.exp(logs / max(model.size, 1)), not curved
 
 
 class ReducedReport(Report):
@@ -161,7 +163,7 @@ class ReducedReport(Report):
         self.certifier, self.state, self.crew = certifier, state, certifier.team.crew
         self.losses, self.is_remote = self.crew.losses, True
         self.at = state.moves[0][0].key, state.y, state.r
-        sums, settled, most = self.crew.call(_sums, *self.at)
+        sums, settled, most = state.sums or self.crew.call(shard_sums, *self.at)
         objective, self.settling, dual, total, squares, self.cost, self.squares = sums.tolist()
         self.objective, self.gap = objective + certifier.model.constant, (total, squares**0.5)
         self.residual, self.violation = state.r, state.r + settled
@@ -195,18 +197,18 @@ class ReducedReport(Report):
         return self.cost
 
     @cached_property
-    def worst_entry(self) -> tuple[float, int]:
+    def _entries(self) -> tuple[float, int, float]:
         dual = self._shrinkage(self.crew.call(_term_squares, *self.at))
-        return max(self.crew.call(_worst_entry, self._primal_shrinkage, dual, *self.at) or [(0, 0)])
+        worst, squares = self.crew.call(_entry_norms, self._primal_shrinkage, dual, *self.at)
+        return *max(worst), math.sqrt(squares)
 
-    @cached_property
-    def dual_error(self) -> float:
-        return self.worst_entry[0]
+    @property
+    def _entry_norms(self) -> tuple[float, float]:
+        return self._entries[0], self._entries[2]
 
     @cached_property
     def entry_errors(self) -> Array:
-        """Only the worst is fetched, and is placed in its block."""
-        errors, model = np.zeros(self.certifier.model.size), self.certifier.model
-        index: Indices = model.parts[self.worst_entry[1]].index
-        errors[index] = self.dual_error
+        """Only the worst is fetched, and it stands for its whole block."""
+        errors, (worst, number, _) = np.zeros(self.certifier.model.size), self._entries
+        errors[self.certifier.model.parts[number].index] = worst
         return errors

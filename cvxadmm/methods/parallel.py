@@ -7,6 +7,7 @@ comes back, wherever they are held.
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,6 +77,10 @@ def _description(update: BlockUpdate) -> str:
     return update.description
 
 
+def _measured(shard: Shard, request: tuple, measure: Callable[..., Any], y: Array) -> tuple:
+    return shard.update(*request), measure(shard, request[0], y)
+
+
 class Parallel(Method):
     """A method whose x lives on a team's shards. Subclasses give `prepare` and `advance`."""
 
@@ -108,6 +113,8 @@ class Parallel(Method):
         self.anderson: Anderson | None = None
         #: The end of the last move and the multiplier that it saw: the point that is judged.
         self.seen: State | None = None
+        #: If set, each step's last call also brings back measure(shard, move's key, multiplier).
+        self.measure: Callable[..., Any] | None = None
         self.changes, self.next_look = 0, 2 * self.stride
 
     def shape(self, form: Form) -> Form:
@@ -178,11 +185,16 @@ class Parallel(Method):
         team, images = self.team, now.images.copy()
         ticket, blend = (now.moves[0][0], None) if rank else (team.ticket(), now.blend)
         partners = self.anderson.partners if self.anderson else []
-        images[rank], products = team.crew.call(Shard.update, ticket.key, blend, rank, w, partners)
-        if rank == len(images) - 1:
+        seen, is_last = self.seen.y if rank and self.seen else w, rank == len(images) - 1
+        request = ticket.key, blend, rank, w, partners
+        if self.measure and is_last:
+            (images[rank], products), sums = team.crew.call(_measured, request, self.measure, seen)
+        else:
+            (images[rank], products), sums = team.crew.call(Shard.update, *request), None
+        if is_last:
             images[rank] -= team.model.b
         new = State([(ticket, 1.0, 1.0)], now.y, images, products + (now.products if rank else 0))
-        self.seen = replace(new, y=self.seen.y if rank and self.seen else w)
+        self.seen = replace(new, y=seen, sums=sums)
         return new
 
     @property

@@ -10,12 +10,12 @@ import traceback
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
-from distributed import Actor
-from distributed.utils import thread_state
+from distributed import Actor, LocalCluster
 
 from cvxadmm.arrays import Array
 from cvxadmm.parallel.crew import Call, Crew, Threads, deal, total
@@ -54,13 +54,9 @@ class Host:
             return reply
 
     def load(self, jobs: list[Job], rows: int) -> None:
-        context = dict(vars(thread_state))  # so that `load` may call `get_worker`
-
-        def build(job: Job) -> Held:
-            vars(thread_state).update(context)
-            return job.build(rows)
-
-        self.waiting += self.crew.pool.map(build, jobs)
+        # With this thread's context, a user's `load` can call `get_worker`.
+        loads = [self.crew.pool.submit(copy_context().run, job.build, rows) for job in jobs]
+        self.waiting += [load.result() for load in loads]
 
     def seal(self, b: Array, journal: list[Call]) -> None:
         blocks, self.waiting = self.waiting, []
@@ -69,6 +65,14 @@ class Host:
     def call(self, forgotten: list[int], function: Callable[..., Any], args: tuple) -> Any:
         self.crew.forgotten += forgotten
         return self.crew.call(function, *args)
+
+
+class DirectActor(Actor):
+    """A handle that skips the scheduler, as all do for `Client(direct_to_workers=True)`."""
+
+    @property
+    def _worker_rpc(self) -> Any:
+        return self._client.rpc(self._address)
 
 
 @dataclass(eq=False)
@@ -182,8 +186,10 @@ class Cluster(Crew):
                 raise RuntimeError(
                     f"cvxadmm could not start on the worker {post.address}. Is it installed there?"
                 ) from error
+            reachable = isinstance(self.client.cluster, LocalCluster)
+            handle = DirectActor if reachable and self.client.direct_to_workers is None else Actor
             with self.client.as_current():  # else the handle binds to the default client
-                post.actor = Actor(Host, post.address, post.future.key)
+                post.actor = handle(Host, post.address, post.future.key)
         return True
 
     def _hand_out(self) -> None:

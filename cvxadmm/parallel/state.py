@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class State:
     images: Array
     #: ⟨Δx, G·Δx′⟩ for the move that led here, with each move that Anderson holds and then itself.
     products: Array
+    #: The stopping test's sums at the move's end, if they came back with it.
+    sums: Any = None
 
     @cached_property
     def r(self) -> Array:

@@ -1,4 +1,4 @@
-"""Equilibration by reductions: `plan.scaling`, for blocks that never meet in one place.
+"""Equilibration by reductions, after `plan.scaling`, for blocks that never meet in one place.
 
 Each shard runs the same generator. Where it yields its share of a sum, it is sent the whole sum.
 No share is larger than a few vectors the size of b.
@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from cvxadmm.arrays import Array, Indices, Mask
 from cvxadmm.model import Model
-from cvxadmm.operators.loops import components
 from cvxadmm.parallel.crew import Crew
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.plan.minimisers import evened
@@ -29,6 +30,9 @@ from cvxadmm.prox.piecewise import Piecewise
 
 Reduction = Generator[Any, Any, Any]
 Groups = list[tuple[Indices, Indices]]
+
+# Balancing ends once a pass has moved the logarithms of the rows' squares apart by less than this.
+SETTLED, MOST_PASSES = 0.3, 20
 
 
 @dataclass(frozen=True)
@@ -48,9 +52,12 @@ class Links:
     labels: Indices
 
     def __add__(self, other: "Links") -> "Links":
+        if np.array_equal(self.labels, other.labels):
+            return self
         m = self.labels.size
         ends = np.concatenate([m + self.labels, 2 * m + other.labels])
-        return Links(_in_order(components(3 * m, np.tile(np.arange(m), 2), ends)[:m]))
+        links = sp.coo_array((np.ones(2 * m), (np.tile(np.arange(m), 2), ends)), (3 * m, 3 * m))
+        return Links(_in_order(connected_components(links, directed=False)[1][:m]))
 
 
 def _in_order(labels: Indices) -> Indices:
@@ -127,14 +134,17 @@ def _balance(
         typical = yield from parts.typical(weights * squares)
         return or_else(weights / typical[parts.entries], 0.0)
 
-    cost, curved = yield A.cost, int(curvature.any())
-    for _ in range(2 if cost > 50_000 or not cost else 4):
-        energy = yield from relative(A.squared_rmatvec(1 / (yield from row_squares())) * free)
+    curved = yield int(curvature.any())
+    rows = yield from row_squares()
+    for _ in range(MOST_PASSES):
+        energy = yield from relative(A.squared_rmatvec(1 / rows) * free)
         if curved:
             energy += yield from relative(curvature * free)
         even_out(energy)
         squares = or_else(1 / energy, squares)
-    rows = yield from row_squares()
+        before, rows = rows, (yield from row_squares())
+        if not rows.size or np.ptp(np.log(rows / before)) < SETTLED:
+            break
     squares[slacks.columns] = rows[slacks.rows] / slacks.coefficients**2
     even_out(squares)
     evened_rows = np.zeros(rows.size)
