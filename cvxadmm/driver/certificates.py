@@ -19,7 +19,8 @@ CANCELLATION = 1e-9
 
 
 def _radius(values: Array, units: Array, reach: float) -> Array:
-    return reach * np.maximum(np.abs(values), units)
+    # One entry far above its unit shows that the units may be too small for all of them.
+    return reach * max(1.0, largest(values / units)) * units
 
 
 def prove_infeasible(setup: Setup, dy: Array, at: Point, reach: float = REACH) -> Point | None:

@@ -12,7 +12,7 @@ from cvxadmm.operators import Dense, Piece, Stacked
 # Data that spans less than this needs no first units.
 WIDE_SPREAD = 1e3
 # Costs, bounds and b are often arbitrary, so they count for little beside the matrix.
-SIDE_WEIGHT = 0.05
+SIDE_WEIGHT = 0.25
 # An entry this far above the fit shows that geometric means do not describe the matrix.
 MISFIT = 1e6
 

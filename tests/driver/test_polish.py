@@ -55,8 +55,9 @@ def test_a_quadratic_with_no_constraint_is_finished():
 def test_the_note_counts_the_steps_that_ran(monkeypatch):
     calls = []
     for kind, name in ((Barrier, "step"), (Semismooth, "step"), (Semismooth, "jump")):
+        method = getattr(kind, name)
 
-        def counted(self, kind=kind, real=getattr(kind, name)):
+        def counted(self, kind=kind, real=method):
             calls.append(kind)
             return real(self)
 
@@ -147,3 +148,15 @@ def test_right_hand_sides_that_are_rounded_zeros_set_no_scale():
     optimum = problem.solve(**PRECISE)
     assert solve(problem).status == "optimal"
     assert problem.value == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_long_chain_with_small_steps_and_rounded_zeros():
+    steps, dt = 3000, 2e-4
+    x, u = cp.Variable((steps + 1, 2)), cp.Variable(steps)
+    noise = 2e-17 * np.random.default_rng(0).choice([-1, 0, 1], steps)
+    rules = [x[0] == [15, 5], x[1:, 0] - x[:-1, 0] - dt * x[:-1, 1] == noise]
+    rules.append(x[1:, 1] - x[:-1, 1] + dt * x[:-1, 0] - dt * u == noise)
+    problem = cp.Problem(cp.Minimize(dt * (cp.sum_squares(x) + 3 * cp.sum_squares(u))), rules)
+    optimum = problem.solve(**PRECISE)
+    assert solve(problem).status == "optimal"
+    assert problem.value == pytest.approx(optimum, rel=1e-4)
