@@ -173,6 +173,7 @@ def plot_blocks(problem: Any, *, ax: Any = None) -> Any:
     ax.set_yticks((starts + stops)[kept] / 2, [literal(name, 26) for name in names[kept]])
     ax.hlines(starts[starts > 0], 0, n, color="#333333", linewidth=0.8)
     ax.tick_params(length=0)
+    ax.grid(False)
     return ax
 
 
@@ -202,7 +203,7 @@ def plot_eigenvalues(
         label: moving_eigenvalues(np.asarray(matrix, float))
         for label, matrix in _matrices(subject, method, options).items()
     }
-    ax, angles = canvas.axes(ax, (5.2, 5.2)), np.linspace(0, 2 * np.pi, 721)
+    ax, angles = canvas.axes(ax, (5.2, 5.6)), np.linspace(0, 2 * np.pi, 721)
     ax.fill(np.cos(angles), np.sin(angles), facecolor="#F1F5F9", edgecolor="#333333", zorder=0)
     ax.axhline(0, color="#BBBBBB", linewidth=0.6, zorder=1)
     ax.axvline(0, color="#BBBBBB", linewidth=0.6, zorder=1)
@@ -215,5 +216,5 @@ def plot_eigenvalues(
             values.real, values.imag, size, colour, marker=marker, label=text, zorder=3, alpha=0.85
         )
     ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
-    ax.legend(loc="upper left")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False)
     return ax
