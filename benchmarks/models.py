@@ -1,4 +1,4 @@
-"""Benchmark models, as different users would write them. `MODELS[name](seed)` is a fresh problem."""
+"""Models as different users would write them. `MODELS[name](seed)` is a fresh problem."""
 
 from collections.abc import Callable
 

@@ -107,7 +107,7 @@ class Report:
     def _settle_slacks(self) -> None:
         """Find the objective and violation that the user will see.
 
-        The user's variables alone are returned, so each slack takes the value that its row gives it,
+        Only the user's variables are returned, so each slack takes the value that its row gives it,
         as far as its domain allows. `settling` is what that adds to the Lagrangian.
         """
         c, x = self.certifier, self.point.x

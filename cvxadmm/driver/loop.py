@@ -259,7 +259,7 @@ def _complete(run: Run) -> Result:
 
 
 def _blas_threads(method: str, problem: BlockProblem, options: Options) -> int | None:
-    """One, unless the dense work is large enough to gain from more and has no threads of its own."""
+    """One, unless the dense work would gain from more and has no threads of its own."""
     if METHODS[method].parallel:
         return 1
     model = problem.model

@@ -64,7 +64,7 @@ class Merged(Method):
         )
 
     def _factor(self, system: System) -> System:
-        """Factorise, giving the equalities and free entries milder penalties if rounding insists."""
+        """Factorise, with milder penalties on equalities and free entries if rounding insists."""
         n = self.graph.n
         while True:
             weights = self.graph.curvature + self.penalties.vector

@@ -34,7 +34,7 @@ def halpern_steps(
         for j in range(n, size):
             target[j] = rhs[j] / weights[j]
             rhs[j] = target[j] - c[j - n]
-        solve_in_place(*factors, rhs, work)
+        solve_in_place(*factors, rhs, work)  # type: ignore[call-arg]
         for j in range(n, size):
             rhs[j] = target[j] + rhs[j] / weights[j]
         pull = 1.0 / (t + 2)

@@ -18,6 +18,7 @@ from cvxadmm.plan.setup import Setup
 # Finding the true cost of a factorisation is itself worth about a hundred sweeps.
 SWEEPS_BEFORE_PRICING = 600
 FIRST_VERDICT = 50
+FAR = 3000.0
 
 
 class Watch:
@@ -29,7 +30,7 @@ class Watch:
     def __init__(self, setup: Setup, graph: Graph) -> None:
         self.setup, self.graph = setup, graph
         self.best = self.best_before = math.inf
-        self.verdict_at = FIRST_VERDICT
+        self.verdict_at, self.strikes = FIRST_VERDICT, 0
 
     def _has_stalled(self, iteration: int, progress: Progress) -> bool:
         """Has a doubling of the iterations failed to halve the error?"""
@@ -37,9 +38,10 @@ class Watch:
             self.best = min(self.best, progress.error)
         if iteration < self.verdict_at:
             return False
-        stalled = not self.best < 0.5 * self.best_before
+        self.strikes = 0 if self.best < 0.5 * self.best_before else self.strikes + 1
         self.best_before, self.best, self.verdict_at = self.best, math.inf, 2 * iteration
-        return stalled
+        # A sweep that has found most of its digits may only be waiting on one multiplier.
+        return self.strikes >= (1 if self.best_before > FAR else 2)
 
     def __call__(self, sweep: Method, iteration: int, progress: Progress) -> Method | None:
         stalled = self._has_stalled(iteration, progress)

@@ -14,11 +14,11 @@ def weighted_gram(matrix: Array, weights: Array, tick: Callable[[], None] = lamb
     """Mᵀ diag(weights) M for weights ≥ 0."""
     m, n = matrix.shape
     if m and m * n * n < 2e10 and weights.max() <= weights.min() * (1 + 1e-13):
-        gram = matrix.T @ matrix
-        gram *= weights[0]
-        return gram
+        plain = matrix.T @ matrix
+        plain *= weights[0]
+        return plain
     used = np.flatnonzero(weights)
-    gram = None
+    gram: Array | None = None
     step = max(CHUNK // max(n, 1), 256)
     for start in range(0, max(used.size, 1), step):
         rows = slice(start, start + step) if used.size == m else used[start : start + step]
@@ -38,6 +38,7 @@ class Gram:
     def __init__(self, matrix: Array, tick: Callable[[], None] = lambda: None) -> None:
         self.matrix, self.tick = matrix, tick
         self.weights: Array | None = None
+        self.base = np.zeros((0, 0))
 
     def __call__(self, weights: Array) -> Array:
         """A new array holding Mᵀ diag(weights) M, for weights > 0."""

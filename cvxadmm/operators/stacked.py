@@ -43,7 +43,7 @@ class Piece:
 
     def equals(self, other: "Piece") -> bool:
         """Is it the same map in the same place?"""
-        pairs = [(self.rows, other.rows), (self.columns, other.columns)]
+        pairs: list[tuple[Any, Any]] = [(self.rows, other.rows), (self.columns, other.columns)]
         if type(self.operator) is not type(other.operator):
             return False
         for name in ("matrix", "left", "right", "operator"):
@@ -146,10 +146,9 @@ class Stacked(Operator):
                 kept.append(piece)
         if not entries:
             return Stacked(shape, None, kept)
-        values, rows, columns = (
-            np.concatenate([entry[k] for entry in entries], dtype=kind, casting="unsafe")
-            for k, kind in enumerate((np.float64, np.intp, np.intp))
-        )
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        values = values.astype(float, copy=False)
+        rows, columns = rows.astype(np.intp, copy=False), columns.astype(np.intp, copy=False)
         return Stacked(shape, loops.compress(values, rows, columns, *map(int, shape)), kept)
 
     @staticmethod

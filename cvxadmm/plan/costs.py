@@ -29,6 +29,7 @@ from cvxadmm.operators.systems.sparse import SparseSystem, kkt_pattern
 
 # Up to this many unknowns and rows, with no dense piece, sparse LDL needs no comparing.
 SMALL = 2000
+HUGE = 200_000
 TYPICAL_CG_STEPS = 40
 ITERATIVE = "conjugate gradients"
 
@@ -54,7 +55,7 @@ def sparse_candidate(
     P: Stacked, K: Stacked, tick: Tick, pattern: Pattern, quick: bool = False
 ) -> Candidate:
     """With `quick`, priced by an upper bound that needs no ordering."""
-    fill = pattern.bound() if quick else pattern.fill()
+    fill = pattern.bound() if quick else pattern.fill(tick)
     factor = fill.operations + 10 * (fill.entries + pattern.size) + 20 * CALL
     solve = 1.5 * fill.entries + 5 * pattern.size + 3 * CALL
     build = partial(SparseSystem, P, K, tick, pattern)
@@ -172,8 +173,11 @@ def choose_system(P: Stacked, K: Stacked, tick: Tick = _idle) -> Candidate:
     entries = _entries(P) / 2 + _entries(K)
     cheapest = min((candidate.total for candidate in fitting), default=np.inf)
     if 500 * entries < cheapest and 100 * entries < memory_limit():
-        sparse = sparse_candidate(P, K, tick, kkt_pattern(P, K))
-        fitting += [sparse] if sparse.fits else []
+        pattern = kkt_pattern(P, K)
+        # Ordering a huge matrix takes long, and none gains a hundredfold on the quick estimate.
+        if pattern.size < HUGE or 30 * pattern.bound().entries < 100 * memory_limit():
+            sparse = sparse_candidate(P, K, tick, pattern)
+            fitting += [sparse] if sparse.fits else []
     return min(fitting, key=lambda candidate: candidate.total, default=fallback)
 
 

@@ -34,7 +34,8 @@ def _fold_tall_residuals(model: Model, memory: dict) -> tuple[Stacked, Array, In
     """P + CᵀC and q − Cᵀd over the tall dense pieces of C, and the rows of C that remain."""
     C, folded, pieces = model.C, np.zeros(model.d.size, bool), []
     counts = C.row_counts()
-    known, grams = memory.get("grams", []), []
+    known = memory.get("grams", [])
+    grams: list[tuple[Piece, Dense]] = []
     for piece in C.pieces:
         alone = (counts[piece.row_slice] == max(piece.columns.size, 2)).all()
         if isinstance(piece.operator, Dense) and alone and piece.rows.size >= piece.columns.size:
@@ -139,7 +140,7 @@ class Graph:
 
     @cached_property
     def table(self) -> Array:
-        """The `Piecewise` table over all of v, equalities included; other terms' entries are free."""
+        """The `Piecewise` table over all of v, equalities included. Other terms are left out."""
         table = np.tile(FREE, (self.n + self.m, 1))
         table[self._equalities, :2] = 0.0
         for term in self.terms:

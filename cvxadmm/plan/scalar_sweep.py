@@ -56,7 +56,7 @@ def _sweep(
         if box:
             new = min(max(free, table[row, LOWER]), table[row, UPPER])
         else:
-            new = scalar_prox(table, row, free, steps[j])
+            new = scalar_prox(table, row, free, steps[j])  # type: ignore[arg-type]
         change, x[j], pushed[j] = new - x[j], new, free - new
         if pair:
             misfit[rows[first]] += change * values[first]

@@ -34,7 +34,7 @@ class System(ABC):
         """x, the multiplier ds∘(Kx − t), and Kx."""
 
     def inverse_times(self, matrix: Array) -> Array:
-        """(P + diag dx + Kᵀ diag ds K)⁻¹ · matrix, for the systems that can serve inside another."""
+        """(P + diag dx + Kᵀ diag ds K)⁻¹ · matrix, for a system that serves inside another."""
         raise NotImplementedError
 
 

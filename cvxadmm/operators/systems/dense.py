@@ -23,7 +23,7 @@ def outer_columns(P: Stacked, K: Stacked) -> Indices:
 
 
 class DenseSystem(System):
-    """Factorise P + diag dx + Kᵀ diag ds K, after eliminating the outer columns, which are diagonal."""
+    """Factorise P + diag dx + Kᵀ diag ds K, after eliminating the diagonal outer columns."""
 
     def __init__(self, P: Stacked, K: Stacked, tick: Tick, outer: Indices) -> None:
         super().__init__(P, K, tick)

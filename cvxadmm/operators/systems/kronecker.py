@@ -18,7 +18,7 @@ def _outer_product(weights: Array, rows: int) -> tuple[Array, Array, bool]:
 
 
 class _Spectrum:
-    """MᵀM = V diag(values) Vᵀ for M = √outer · factor / √inner, kept while only M's scale changes."""
+    """MᵀM = V diag(values) Vᵀ for M = √outer · factor / √inner, kept while M only rescales."""
 
     def __init__(self, factor: Array | None) -> None:
         self.factor = factor
