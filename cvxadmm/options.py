@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-DEFAULT_TOLERANCE = 3e-5
+DEFAULT_TOLERANCE = 2e-5
 
 
 @dataclass(frozen=True)
