@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from cvxadmm.driver.certify import Report
+from cvxadmm.driver.certify import Report, norm
 from cvxadmm.methods.base import Method
 from cvxadmm.model import Point
 from cvxadmm.newton import Finish, Lifting, Ray, can_lift
@@ -138,6 +138,8 @@ class Polisher:
             return self._graph(method).system_candidate.fits
         if report.error * self.tolerance <= SHARP:
             return False
+        if self._hides_in_cancellation(report):
+            return FAR_STEPS * self._step_cost(method) <= max(self.spent, CHEAP_FINISH)
         steps = FAR_STEPS if self.must_lift else NEAR_STEPS
         return steps * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
 
@@ -178,6 +180,14 @@ class Polisher:
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
         yield from self.cones.candidates(start.point, max(self.tolerance, 1e-6))
 
+    def _hides_in_cancellation(self, report: Report) -> bool:
+        """Do the rows pass only beside terms that cancel, and not beside their right-hand sides?
+
+        Then the true multipliers may be far larger than ADMM's yet are, and the gap too.
+        """
+        b, units = self.setup.model.b, self.setup.scaling.row
+        return norm(report.violation / units) > 30 * self.tolerance * norm(b / units) > 0
+
     def points(self, method: Method, start: Report) -> Iterator[Point | Ray]:
         """The finish's points and rays, for the driver to judge."""
         if self.has_cones:
@@ -188,8 +198,9 @@ class Polisher:
         sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
         self.finish = finish = Finish((self.lifting or self).setup, graph, self.aim)
-        if start.optimal and not (self.forced or self.must_lift) and cost > TRIFLE:
-            finish.hurry(2 * NEAR_STEPS)
+        if start.optimal and cost > TRIFLE:
+            if not (self.forced or self.must_lift or self._hides_in_cancellation(start)):
+                finish.hurry(2 * NEAR_STEPS)
         curved = finish.units.problem.is_curved and cost <= CHEAP_FINISH
         warm = curved or self.attempts > 0 or start.error * self.tolerance <= NEAR
         self.attempts += 1

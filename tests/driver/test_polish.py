@@ -160,3 +160,12 @@ def test_a_long_chain_with_small_steps_and_rounded_zeros():
     optimum = problem.solve(**PRECISE)
     assert solve(problem).status == "optimal"
     assert problem.value == pytest.approx(optimum, rel=1e-4)
+
+
+def test_rows_whose_terms_cancel_are_met_beside_their_own_bounds():
+    t, x = np.linspace(0, 1, 1000), cp.Variable(1000)
+    target = 5000 + 30 * np.sin(40 * t) + 10 * np.random.default_rng(0).standard_normal(1000)
+    bend = 1000 * cp.diff(x, 2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * target @ x), [cp.abs(bend) <= 2])
+    assert solve(problem).status == "optimal"
+    assert np.abs(bend.value).max() <= 2.01
