@@ -1,7 +1,13 @@
 """The time limit. It only ever stops a run, so that the clock never changes an answer."""
 
 import math
+import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class TimeUp(Exception):
@@ -24,3 +30,19 @@ class Clock:
         """Call this a few times a second from any long loop."""
         if self.seconds > self.limit:
             raise TimeUp
+
+
+def interruptibly(work: Callable[[], T], tick: Callable[[], None]) -> T:
+    """Run one long library call in a thread, so that the limit and Ctrl-C can abandon it."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([outcome], timeout=0.1).done:
+        tick()
+    return outcome.result()

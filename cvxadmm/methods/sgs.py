@@ -66,10 +66,12 @@ class Watch:
 
 def _route(setup: Setup, start: Point | None) -> Method:
     graph = Graph(setup)
+    setup.clock.tick()
     if is_one_prox(graph):
         return ClosedForm(setup, graph)
     if not factors_may_fill_in(graph.P, graph.K):
         return Merged(setup, graph, graph.system_candidate, start)
+    setup.clock.tick()
     if can_sweep_in_place(graph):
         return SweepInPlace(setup, graph, start, Watch(setup, graph))
     return SweepWithCopies(setup, graph, start, Watch(setup, graph))

@@ -30,8 +30,9 @@ def _complement(index: Indices, size: int) -> Indices:
     return np.flatnonzero(rest)
 
 
-def _fold_tall_residuals(model: Model, memory: dict) -> tuple[Stacked, Array, Indices]:
+def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Array, Indices]:
     """P + CᵀC and q − Cᵀd over the tall dense pieces of C, and the rows of C that remain."""
+    model, memory = setup.model, setup.memory
     C, folded, pieces = model.C, np.zeros(model.d.size, bool), []
     counts = C.row_counts()
     known = memory.get("grams", [])
@@ -43,7 +44,7 @@ def _fold_tall_residuals(model: Model, memory: dict) -> tuple[Stacked, Array, In
                 gram = known[len(grams)][1]
             else:
                 weights = np.broadcast_to(piece.left**2, piece.rows.shape)
-                gram = Dense(weighted_gram(piece.operator.matrix, weights))
+                gram = Dense(weighted_gram(piece.operator.matrix, weights, setup.clock.tick))
             grams.append((piece, gram))
             pieces.append(Piece(gram, piece.columns, piece.columns, piece.right, piece.right))
             folded[piece.row_slice] = True
@@ -65,13 +66,14 @@ class Graph:
     def __init__(self, setup: Setup) -> None:
         model, slacks, scaling = setup.model, setup.slacks, setup.scaling
         self.model, self.slacks, self.tick = model, slacks, setup.clock.tick
-        P, q, residuals = _fold_tall_residuals(model, setup.memory)
+        P, q, residuals = _fold_tall_residuals(setup)
         self.copies = copies = Copies(model, slacks)
         self.columns = _complement(np.concatenate([slacks.columns, copies.columns]), model.size)
         self.rows = _complement(copies.rows, model.b.size)
         n, m = self.columns.size, self.rows.size + residuals.size
         self.n, self.m = n, m
 
+        self.tick()
         # Row i reads s = (A_i x − b_i) / divisor_i.
         self.divisor = np.ones(model.b.size)
         self.divisor[slacks.rows] = -slacks.coefficients

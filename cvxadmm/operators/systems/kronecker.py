@@ -1,8 +1,11 @@
 """Rows of the form left · X · right, solved through the eigenvectors of the two small factors."""
 
+from functools import partial
+
 import numpy as np
 
 from cvxadmm.arrays import Array
+from cvxadmm.clock import interruptibly
 from cvxadmm.operators.kinds import Kronecker
 from cvxadmm.operators.stacked import Piece, Stacked
 from cvxadmm.operators.systems.base import Tick
@@ -17,6 +20,16 @@ def _outer_product(weights: Array, rows: int) -> tuple[Array, Array, bool]:
     return np.exp(a - a[0]), np.exp(b + a[0]), bool(exact)
 
 
+def _eigenpairs(M: Array) -> tuple[Array, Array]:
+    """Those of MᵀM that can be nonzero, from the short side."""
+    wide = M.shape[0] < M.shape[1]
+    values, vectors = np.linalg.eigh(M @ M.T if wide else M.T @ M)
+    if values[0] > 1e-6 * values[-1]:
+        return values, M.T @ (vectors / np.sqrt(values)) if wide else vectors
+    _, singular, rows = np.linalg.svd(M, full_matrices=False)  # squaring has lost the small ones
+    return singular**2, rows.T
+
+
 class _Spectrum:
     """MᵀM = V diag(values) Vᵀ for M = √outer · factor / √inner, kept while M only rescales."""
 
@@ -25,21 +38,18 @@ class _Spectrum:
         self.known: Array | None = None
         self.vectors: Array | None = None
 
-    def values(self, outer: Array, inner: Array) -> Array:
+    def values(self, outer: Array, inner: Array, tick: Tick) -> Array:
         if self.factor is None:
             return outer / inner
         shape = np.concatenate([outer / outer[0], inner / inner[0]])
         if self.known is None or not np.allclose(shape, self.known, rtol=1e-11, atol=0):
             root = np.sqrt(shape)
             M = root[: outer.size, None] * self.factor / root[outer.size :]
-            wide = M.shape[0] < M.shape[1]
-            values, vectors = np.linalg.eigh(M @ M.T if wide else M.T @ M)
-            if values[0] > 1e-6 * values[-1]:
-                self.vectors = M.T @ (vectors / np.sqrt(values)) if wide else vectors
-            else:  # squaring has lost the small singular values
-                _, singular, rows = np.linalg.svd(M, full_matrices=False)
-                values, self.vectors = singular**2, rows.T
-            self.known, self.spectrum = shape, values
+            work = partial(_eigenpairs, M)
+            self.spectrum, self.vectors = (
+                interruptibly(work, tick) if min(M.shape) > 500 else work()
+            )
+            self.known = shape
         return self.spectrum * (outer[0] / inner[0])
 
 
@@ -72,7 +82,9 @@ class KroneckerSystem(ConjugateGradients):
         outer = _outer_product(ds[piece.row_slice] * piece.left**2, self.kronecker.image[0])
         self.direct = self.alone and inner[2] and outer[2]
         left, right = self.spectra
-        values = np.outer(right.values(outer[1], inner[1]), left.values(outer[0], inner[0])).ravel()
+        values = np.outer(
+            right.values(outer[1], inner[1], self.tick), left.values(outer[0], inner[0], self.tick)
+        ).ravel()
         self.damping = values / (1 + values)
         self.root = np.sqrt(np.outer(inner[1], inner[0]).ravel()) * self.scale
         self.V = Kronecker(
