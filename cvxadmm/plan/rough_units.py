@@ -11,6 +11,7 @@ from cvxadmm.operators import Dense, Piece, Stacked
 
 # Data that spans less than this needs no first units.
 WIDE_SPREAD = 1e3
+MANY_ENTRIES = 200_000
 # Costs, bounds and b are often arbitrary, so they count for little beside the matrix.
 SIDE_WEIGHT = 0.25
 # An entry this far above the fit shows that geometric means do not describe the matrix.
@@ -84,6 +85,15 @@ def _fit_differences(
     return v
 
 
+def _sparse_sizes(A: Stacked, free: Mask) -> Array:
+    """The entries' sizes; or, among so many that some are tiny by chance, the lines' norms."""
+    if A.data.size < MANY_ENTRIES:
+        return np.abs(A.data)
+    sparse = Stacked(A.shape, (A.data, A.indices, A.indptr))
+    lines = sparse.squared_matvec(1.0 * free), sparse.squared_rmatvec(np.ones(A.shape[0]))
+    return np.sqrt(np.concatenate(lines))
+
+
 def _is_wide(sizes: Array) -> bool:
     sizes = sizes[sizes > 0]
     return bool(sizes.size and sizes.max() >= WIDE_SPREAD * sizes.min())
@@ -96,7 +106,7 @@ def rough_units(
     m, n = A.shape
     if not all(isinstance(piece.operator, Dense) for piece in A.pieces):
         return np.ones(n)
-    if not _is_wide(np.concatenate([np.abs(A.data), *map(_extremes, A.pieces)])):
+    if not _is_wide(np.concatenate([_sparse_sizes(A, free), *map(_extremes, A.pieces)])):
         return np.ones(n)
     triplets = zip(A.triplets(), *map(_outline, A.pieces), strict=True)
     values, rows, columns = map(np.concatenate, triplets)
