@@ -46,7 +46,8 @@ def load_hollow(number: int, rows: int) -> Block:
     return Block(prox.Norm1(), np.random.default_rng(number).standard_normal(rows))
 
 
-def image(numbers: range, rows: int, shares: list[np.ndarray]) -> np.ndarray:
+def image(numbers: range, rows: int, x: np.ndarray) -> np.ndarray:
+    shares = np.split(x, BLOCKS)
     return sum(matrix(number, rows) @ shares[number] for number in numbers)
 
 
@@ -97,7 +98,7 @@ def follow(problem, truth, client, between=None, **options) -> tuple[list, list[
     """The first iteration to reach each error, and the seconds that each iteration took."""
     reached, seconds = [], []
     steps = cvxadmm.iterate(
-        problem, "prox-jacobi-admm", client=client, eps_rel=1e-9, max_iter=300, **options
+        problem, "prox-jacobi-admm", client=client, eps_rel=1e-9, max_iter=800, **options
     )
     began = time.perf_counter()
     for step in steps:
@@ -150,7 +151,7 @@ def main() -> None:
     with cluster, Client(cluster) as client:
         (memory := Memory()).start()
         hands = [range(k, BLOCKS, WORKERS) for k in range(WORKERS)]
-        b = sum(client.gather(client.map(image, hands, rows=rows, shares=np.split(truth, BLOCKS))))
+        b = sum(client.gather([client.submit(image, hand, rows, truth) for hand in hands]))
         problem = BlockProblem([Block.deferred(load, k, rows) for k in range(BLOCKS)], b)
         # Each iteration is followed by one of the plain processes', so both meet the same machine.
         deng = {"textbook": True, "rho": 10 / np.abs(b).sum(), "proximal": "linear"}
@@ -173,9 +174,10 @@ def main() -> None:
     print(f"\nthis process grew by {growth / 1e6:.0f} MB, {growth / data:.1%} of the data")
     print(f"loading and set-up: {seconds[0]:.1f} s; at default settings {default_seconds[0]:.1f} s")
     print(f"an iteration, with its stopping test (median of {TIMED}): {1e3 * ours:.1f} ms")
-    print(f"  the same products in plain processes: {1e3 * compute:.1f} ms")
+    print(f"  Aᵀw and Ax in plain processes, reading all of A for each: {1e3 * compute:.1f} ms")
     print(f"  ratio: {ours / compute:.2f}")
     print(f"  with no products: {1e3 * exchange:.1f} ms, {traffic / WORKERS / 1e3:.0f} kB a worker")
+    print(f"  over the whole run, as x gets sparser: {1e3 * median(seconds[1:]):.1f} ms")
     print(f"  at default settings: {1e3 * median(default_seconds[1:]):.1f} ms")
 
     rate = data / WORKERS / compute

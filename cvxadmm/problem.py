@@ -142,7 +142,7 @@ def _check_block(block: Block, rows: int) -> None:
 
 
 def loaded_block(block: Block, number: int, rows: int) -> Block:
-    """A block with its data and its name. A deferred one is loaded and checked, or fails by name."""
+    """A block with its data and name. A deferred one is loaded and checked, or fails by name."""
     if not isinstance(block, _Deferred):
         return Block(block.f, block.A, _label(block, number))
     try:

@@ -200,7 +200,8 @@ class ReducedReport(Report):
     def _entries(self) -> tuple[float, int, float]:
         dual = self._shrinkage(self.crew.call(_term_squares, *self.at))
         worst, squares = self.crew.call(_entry_norms, self._primal_shrinkage, dual, *self.at)
-        return *max(worst), math.sqrt(squares)
+        error, number = max(worst)
+        return error, number, math.sqrt(squares)
 
     @property
     def _entry_norms(self) -> tuple[float, float]:

@@ -39,10 +39,15 @@ class Host:
         self.crew = Threads(threads)
         self.waiting: list[Held] = []
 
+    def __del__(self) -> None:
+        self.crew.close(wait=False)  # the shards refer to their crew, so would linger
+
     def handle(self, message: bytes) -> bytes:
         """Errors travel as values, so that none is mistaken for a broken connection."""
         try:
             function, args = pickle.loads(message)
+            if function is Host.call and not self.crew.shards:
+                return b""  # Dask has made this actor anew, without its blocks
             return cloudpickle.dumps((function(self, *args), None))
         except Exception as error:
             error.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
@@ -94,7 +99,8 @@ class Cluster(Crew):
         self.client, self.threads, self.tick = client, threads, tick
         self.posts: list[Post] = []
         self.orphans: list[Job] = []
-        self.gone: set[str] = set()
+        #: When each lost worker was dropped. A restarted one may come back at the same address.
+        self.gone: dict[str, float] = {}
         #: Bytes sent to the workers and received from them.
         self.traffic = 0
 
@@ -141,7 +147,8 @@ class Cluster(Crew):
         while True:
             if self.client.status not in ("running", "connecting"):
                 raise RuntimeError("The Dask client is closed, so the solve cannot go on.")
-            live = {a: n for a, n in sorted(self.client.nthreads().items()) if a not in self.gone}
+            doubtful = {a for a, when in self.gone.items() if time.monotonic() < when + GRACE / 2}
+            live = {a: n for a, n in sorted(self.client.nthreads().items()) if a not in doubtful}
             waited = time.monotonic() - began
             if len(live) >= wanted or (live and waited > GRACE):
                 return live
@@ -215,7 +222,7 @@ class Cluster(Crew):
     def _drop(self, lost: list[Post]) -> None:
         for post in lost:
             self.posts.remove(post)
-            self.gone.add(post.address)
+            self.gone[post.address] = time.monotonic()
             self.orphans += post.jobs
             self.losses += bool(post.jobs)
         self._release(lost)
@@ -243,7 +250,7 @@ class Cluster(Crew):
     def _wait(self, post: Post, answer: Any) -> bytes | None:
         while True:
             try:
-                return answer.result(POLL)
+                return answer.result(POLL) or None
             except TimeoutError:
                 if post.future.status != "finished" or self.client.status != "running":
                     return None

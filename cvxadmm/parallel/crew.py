@@ -131,6 +131,8 @@ class Threads(Crew):
                 shard.moves.pop(key, None)
         return total(self._map(self.shards, function, args))
 
-    def close(self) -> None:
-        self.closed, self.shards = True, []
-        self.pool.shutdown(cancel_futures=True)
+    def close(self, wait: bool = True) -> None:
+        self.closed = True
+        self.pool.shutdown(wait, cancel_futures=True)
+        while self.shards:
+            self.shards.pop().memo.clear()

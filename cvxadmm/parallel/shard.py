@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxadmm.arrays import Array, Indices, as_slice, dot
 from cvxadmm.model import Model, Part
-from cvxadmm.operators import Stacked
+from cvxadmm.operators import Dense, Stacked
 from cvxadmm.plan.hessians import Tick, no_tick
 from cvxadmm.plan.minimisers import ClosedForm
 from cvxadmm.plan.partition import NONE, BlockData, cut_blocks
@@ -22,6 +22,8 @@ from cvxadmm.prox.wrappers import stack_terms
 Blend = Sequence[tuple[int, float, float]]
 #: The key of the move that stands still at the first point.
 ORIGIN = 0
+# A dense matrix of at least this many entries is read by columns if this share or less is needed.
+LARGE_MATRIX, FEW_COLUMNS = 100_000, 0.03
 
 
 @dataclass(eq=False)
@@ -78,6 +80,19 @@ def flat_model(blocks: Sequence[BlockData], b: Array) -> Model:
         stack_terms(terms),
         [Part(block.name, at) for block, at, _ in placed],
     )
+
+
+def image(A: Stacked, x: Array) -> Array:
+    """Ax. Where x is mostly zero, as under an ℓ₁ term, only the columns that count are read."""
+    out, whole = np.zeros(A.shape[0]), []
+    for piece in A.pieces:
+        if isinstance(piece.operator, Dense) and piece.operator.cost >= LARGE_MATRIX:
+            own = piece.right * x[piece.column_slice]
+            if (used := np.flatnonzero(own)).size <= FEW_COLUMNS * own.size:
+                out[piece.row_slice] += piece.left * (piece.operator.matrix[:, used] @ own[used])
+                continue
+        whole.append(piece)
+    return out + Stacked(A.shape, (A.data, A.indices, A.indptr), whole).matvec(x)
 
 
 class Group:
@@ -193,7 +208,7 @@ class Shard:
     def rest(self, key: int, blend: Blend) -> Array:
         """Stand still at a point. Returns Σ A_i x_i for each group."""
         self.moves[key] = move = Move(self.blend(blend))
-        return np.array([g.model.A.matvec(move.end[0, g.at]) for g in self.groups])
+        return np.array([image(g.model.A, move.end[0, g.at]) for g in self.groups])
 
     def place(self, key: int, x: Array) -> int:
         """Keep this shard's entries of a whole x, as a move that stands still."""
@@ -219,7 +234,7 @@ class Shard:
         move.end[0, at], move.end[1, at], move.u[at], move.pull[at] = x, gradient, u, pull
         slope = gradient + u + pull  # this is −G·Δx, since x is the minimiser
         products = [-dot(self.move(k).change[at], slope) for k in (*partners, key)]
-        return model.A.matvec(x), np.array(products)
+        return image(model.A, x), np.array(products)
 
     def distance(self, first: Blend, second: Blend) -> float:
         """‖first − second‖²_G."""

@@ -75,7 +75,7 @@ class Parts:
         label[own[size:]] = rows
         self.entries, self.rows, self.count = label[own[:size]], rows, self.shared + label.size
 
-    def _sums(self, on_entries: list[Array], on_rows: list[Array]) -> Reduction:
+    def _sums(self, on_entries: list[Any], on_rows: list[Any]) -> Reduction:
         sums = np.array([np.bincount(self.entries, v, self.count) for v in on_entries], float)
         sums[:, : self.shared] = yield sums[:, : self.shared].copy()
         return sums + [np.bincount(self.rows, v, self.count) for v in on_rows]
@@ -153,7 +153,7 @@ def _balance(
 
 
 def _reach(parts: Parts, units: list[Array], pushes: list[Array], sizes: list[Array]) -> Reduction:
-    """How large each part is, in the balanced units. Each list is for the entries, then the rows."""
+    """How large each part is, in balanced units. Each list is for the entries, then the rows."""
 
     def typical(values: list[Array]) -> Reduction:
         return parts.typical(values[0] / units[0], values[1] / units[1])
@@ -200,7 +200,7 @@ def _equilibrate(shard: Shard) -> Reduction:
 
 
 def _advance(shard: Shard, count: int, whole: Any) -> tuple[int, Any]:
-    """Send the shard its sum number `count`. Returns whether it has finished, and its next share."""
+    """Send the shard its sum number `count`. Returns whether it is done, and its next share."""
     if "units" not in shard.memo:
         shard.memo["units"] = _equilibrate(shard), -1, None
     steps, done, reply = shard.memo["units"]
@@ -215,8 +215,9 @@ def _advance(shard: Shard, count: int, whole: Any) -> tuple[int, Any]:
 
 def equilibrate(crew: Crew) -> tuple[Array, Array]:
     """Give every shard its `scaling`. Returns each row's unit and worth."""
-    finished, whole, count = 0, None, 0
+    whole: Any = None
+    finished = count = 0
     while not finished:
         finished, whole = crew.remember(("units", count), _advance, count, whole)
         count += 1
-    return whole.values[0], whole.values[1]  # type: ignore[attr-defined]
+    return whole.values[0], whole.values[1]

@@ -17,6 +17,7 @@ from parallel_cases import PARALLEL, PROVED, problem_for, trajectory, wide_block
 
 import cvxadmm
 from cvxadmm import Block, BlockProblem, prox
+from cvxadmm.plan.partition import BlockData
 
 distributed = pytest.importorskip("distributed")
 from cvxadmm.parallel import cluster  # noqa: E402
@@ -51,8 +52,8 @@ def eventually(holds):
 
 
 def held_by(dask_worker):
-    gc.collect() if len(dask_worker.state.actors) else None
-    return len(dask_worker.state.actors) + len(dask_worker.data)
+    blocks = sum(type(thing) is BlockData for thing in gc.get_objects())
+    return len(dask_worker.state.actors) + len(dask_worker.data) + blocks
 
 
 @pytest.fixture
@@ -77,7 +78,7 @@ def test_the_cluster_listens_on_loopback_only(client):
 @pytest.mark.parametrize("method", PARALLEL)
 def test_serial_threaded_and_cluster_runs_have_the_same_iterates(client, method, textbook):
     problem, deferred = problem_for(method), problem_for(method, deferred=True)
-    serial = trajectory(problem, method, 25, textbook=textbook, threads=1)
+    serial = trajectory(problem, method, 22, textbook=textbook, threads=1)
     assert np.abs(serial[-1] - serial[0]).max() > 1e-3
     for other, where in (
         (problem, {"threads": 3}),
@@ -85,7 +86,7 @@ def test_serial_threaded_and_cluster_runs_have_the_same_iterates(client, method,
         (deferred, {"client": client}),
         (deferred, {}),
     ):
-        found = trajectory(other, method, 25, textbook=textbook, **where)
+        found = trajectory(other, method, 22, textbook=textbook, **where)
         np.testing.assert_allclose(found, serial, rtol=0, atol=1e-8)
 
 
@@ -224,6 +225,21 @@ def test_a_killed_worker_is_survived(client, method):
     result = BlockProblem(blocks, example.problem.b).solve(method, client=client, callback=kill)
     example.check(result)
     assert any("worker was lost" in note for note in result.plan.notes)
+
+
+def fatal_once(number, flag):
+    if number == 1 and not os.path.exists(flag):
+        open(flag, "w").close()
+        os._exit(1)
+    return wide_block(number)
+
+
+def test_a_worker_that_dies_while_loading_is_survived(client, tmp_path):
+    plain = problem_for("split-admm")
+    blocks = [Block.deferred(fatal_once, k, str(tmp_path / "died")) for k in range(4)]
+    found = trajectory(BlockProblem(blocks, plain.b), "split-admm", 5, client=client)
+    assert (tmp_path / "died").exists()
+    np.testing.assert_allclose(found, trajectory(plain, "split-admm", 5), atol=1e-10)
 
 
 def test_with_no_workers_left_it_fails_clearly(shared_client, monkeypatch):

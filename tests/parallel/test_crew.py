@@ -14,7 +14,7 @@ from cvxadmm.driver import read_options
 from cvxadmm.driver.parallel import parallel_run
 from cvxadmm.driver.reduced import ReducedReport
 from cvxadmm.parallel.crew import useful_threads
-from cvxadmm.parallel.shard import Recipe
+from cvxadmm.parallel.shard import Recipe, image
 from cvxadmm.plugin import prepare
 
 
@@ -86,6 +86,16 @@ def test_threads_are_used_only_where_they_pay(monkeypatch):
     assert useful_threads(blocks(3, 20, 10)) == useful_threads(blocks(50_000, 20, 10)) == 1
     assert useful_threads(blocks(1, 2000, 1000)) == 1
     assert useful_threads(blocks(40, 1000, 200)) == 4
+
+
+@pytest.mark.parametrize("nonzeros", [0, 3, 300])
+def test_products_that_skip_zeros(nonzeros):
+    rng = np.random.default_rng(0)
+    A, x = rng.standard_normal((400, 600)), np.zeros(600)
+    x[rng.choice(600, nonzeros, replace=False)] = rng.standard_normal(nonzeros)
+    blocks = [Block(None, share) for share in np.split(A, [297, 300], axis=1)]
+    scaled = BlockProblem(blocks, 0).model.A.scaled(np.arange(400.0), np.arange(600.0))
+    np.testing.assert_allclose(image(scaled, x), scaled.toarray() @ x, atol=1e-6)
 
 
 def test_shards_forget_old_moves():
