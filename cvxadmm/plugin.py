@@ -73,7 +73,7 @@ def _solution(problem: Any, kept: _Kept, result: driver.Result) -> Solution:
     value = -result.value if isinstance(problem.objective, cp.Maximize) else result.value
     values, duals, kept.written = {}, {}, None
     if status in settings.SOLUTION_PRESENT:
-        x = kept.written = decomposition.repair(point.x)
+        x = kept.written = decomposition.into_domains(point.x)
         if status == cp.OPTIMAL and largest(x - point.x) > LARGEST_REPAIR * max(largest(x), 1e-6):
             status = cp.OPTIMAL_INACCURATE
         values, duals = decomposition.values(x), decomposition.duals(point)

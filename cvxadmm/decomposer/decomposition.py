@@ -15,6 +15,7 @@ from cvxadmm.decomposer.constants import Constants
 from cvxadmm.decomposer.inequality_rules import Multipliers
 from cvxadmm.decomposer.repair import Repair
 from cvxadmm.decomposer.survey import TOO_DEEP, Survey
+from cvxadmm.decomposer.tangents import enter_curved_domains
 from cvxadmm.decomposer.translator import Translator
 from cvxadmm.decomposer.walk import LINEAR_ATOMS
 from cvxadmm.model import Point
@@ -107,6 +108,11 @@ class Decomposition:
             names = ", ".join(layout.variable.name() for layout in list(left.values())[:5])
             raise ValueError(f"Option 'blocks' must list every variable, but leaves out {names}.")
         return partition
+
+    def into_domains(self, x: Array) -> Array:
+        """`repair`, and the same for concave arguments. This may write to the variables."""
+        x = self.repair(x)
+        return enter_curved_domains(self.repair, self._layouts, x) if self.repair.curved else x
 
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value by its id. Pass x through `repair` first."""

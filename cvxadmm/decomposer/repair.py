@@ -3,6 +3,7 @@
 A solver meets its rows only to a tolerance, but CVXPY evaluates log(−1e-9) as NaN.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,15 @@ class Repair:
             sketch.domains,
             sketch.symmetries,
         )
-        self.definitions = sketch.definitions
+        self.definitions, self.curved = sketch.definitions, sketch.curved
         self.intermediate = np.concatenate([NO_INDICES, *sketch.auxiliary.get("intermediate", ())])
         self.copied = [request for request in sketch.semidefinite if not request.direct]
         self.bounded, self.lower, self.upper = sketch.all_bounds()
+        for entries, values in sketch.pins:
+            self.bounded = np.append(self.bounded, entries)
+            self.lower, self.upper = np.append(self.lower, values), np.append(self.upper, values)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, tangents: Sequence[tuple[Form, bool]] = ()) -> Array:
         x = x.copy()
         for request in self.copied:
             form = request.form
@@ -43,8 +47,8 @@ class Repair:
             nearest = request.on_symmetric.prox(matrices, 1.0)  # type: ignore[union-attr]
             x[form.columns] = nearest[form.rows] / form.values
         self._meet_attributes(x)
-        if self.domains or self.symmetries:
-            self._enter_domains(x)
+        if self.domains or self.symmetries or tangents:
+            self._enter_domains(x, [*self.domains, *tangents])
         return x
 
     def _meet_attributes(self, x: Array) -> None:
@@ -58,10 +62,10 @@ class Repair:
             for upper, lower in self.mirrors:  # bounds need not be symmetric
                 x[upper] = x[lower] = np.where(moved[upper], x[upper], x[lower])
 
-    def _enter_domains(self, x: Array) -> None:
+    def _enter_domains(self, x: Array, domains: list[tuple[Form, bool]]) -> None:
         """Gauss-Newton on the squared amounts by which rows fall short of a small margin."""
-        arguments = [form for form, _ in self.domains]
-        strict = spread([float(strictly) for _, strictly in self.domains], arguments) > 0
+        arguments = [form for form, _ in domains]
+        strict = spread([float(strictly) for _, strictly in domains], arguments) > 0
         form, count = forms.stack(arguments + self.symmetries), strict.size
         matrix = form.matrix(self.size)
         rows = self._on_own_entries(matrix)

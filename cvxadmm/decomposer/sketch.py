@@ -92,6 +92,10 @@ class Sketch:
         #: What the objective's value needs of the point: forms ≥ 0 (> 0 if marked), and forms = 0.
         self.domains: list[tuple[Form, bool]] = []
         self.symmetries: list[Form] = []
+        #: Entries that must have exactly these values.
+        self.pins: list[tuple[Indices, Array]] = []
+        #: What it needs of concave expressions: a least value, and whether that is strict.
+        self.curved: list[tuple[Any, float, bool]] = []
         self._defined: dict[int, tuple[Form, Form]] = {}
 
     def allocate(self, size: int, name: str, auxiliary: bool = True) -> Indices:

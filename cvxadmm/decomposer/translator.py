@@ -121,6 +121,7 @@ class Translator(Walker):
         elif kind in (cp.kl_div, cp.rel_entr):
             self._keep_above(first, 0.0, strictly=False)
             self._keep_above(atom.args[1], 0.0, strictly=True)
+            self._pin_where_reference_is_zero(atom)
         elif kind is cp.quad_over_lin:
             self._keep_above(atom.args[1], 0.0, strictly=True)
         elif isinstance(atom, Power) and atom_rules.excludes_negatives(atom):
@@ -132,6 +133,15 @@ class Translator(Walker):
             skew = forms.add([form, self.gather(form, mirrored).scaled(-1.0)])
             self.sketch.symmetries.append(skew)
 
+    def _pin_where_reference_is_zero(self, atom: Any) -> None:
+        """x log(x/0) is finite only at x = 0 exactly."""
+        first, reference = atom.args
+        if not self.is_constant(reference) or not self.is_linear(first):
+            return
+        zero = self.broadcast(reference, atom.shape).offset == 0
+        if zero.any() and (form := self.broadcast(first, atom.shape).as_selection()) is not None:
+            self.sketch.pins.append((form.columns[zero], -form.offset[zero] / form.values[zero]))
+
     def _keep_above(self, argument: Any, level: float, strictly: bool) -> None:
         if self.is_constant(argument):
             return
@@ -141,3 +151,5 @@ class Translator(Walker):
         elif self.is_linear(argument):
             form = self.form(argument)
             self.sketch.domains.append((form.with_offset(form.offset - level), strictly))
+        else:
+            self.sketch.curved.append((argument, level, strictly))

@@ -128,6 +128,39 @@ def test_a_point_just_outside_a_domain_is_moved_in(cost):
         assert np.isfinite(cost.value) and np.abs(moved).max() < 1e-4
 
 
+@pytest.mark.parametrize(
+    "gain",
+    [
+        lambda v: cp.sum(cp.sqrt(1 - v**2)),
+        lambda v: cp.sqrt(1 - cp.square(v[0, 1])),
+        lambda v: cp.log(4 - cp.norm1(cp.vec(v, order="F"))),
+        lambda v: cp.sum(cp.log1p(1 - cp.sum(cp.abs(v), axis=0))),
+        lambda v: cp.sum(cp.sqrt(cp.sqrt(1 - v**2) + v - 1)),
+        lambda v: cp.geo_mean(np.e - cp.exp(v[0])),
+    ],
+)
+@pytest.mark.parametrize("attributes", [{}, dict(symmetric=True)])
+def test_a_concave_argument_just_outside_a_domain_is_moved_in(gain, attributes):
+    v = cp.Variable((2, 2), **attributes)
+    problem = cp.Problem(cp.Maximize(gain(v)))
+    decomposition = Decomposition.of(problem)
+    point = np.full(decomposition.model.size, 1 + 1e-7)
+    v.value = decomposition.values(point)[v.id]
+    assert not np.isfinite(problem.objective.value)
+    v.value = decomposition.values(decomposition.into_domains(point))[v.id]
+    assert np.isfinite(problem.objective.value) and np.abs(v.value - 1).max() < 1e-5
+
+
+@pytest.mark.parametrize("atom", [cp.kl_div, cp.rel_entr])
+@pytest.mark.parametrize("shape", [(3,), (2, 3)])
+def test_a_divergence_from_a_reference_with_zeros_is_finite(atom, shape):
+    v, reference = cp.Variable(shape), np.array([1.0, 0, 3])
+    problem = cp.Problem(cp.Minimize(cp.sum(atom(v, reference))), [cp.sum(v, axis=-1) == 1])
+    problem.solve(method="sgs-admm")
+    assert problem.status == "optimal" and np.allclose(v.value, reference / 4, atol=1e-4)
+    assert np.isfinite(problem.objective.value)
+
+
 def test_a_point_inside_the_domains_stays():
     decomposition = Decomposition.of(cp.Problem(cp.Maximize(cp.sum(cp.entr(np.abs(A) @ positive)))))
     point = rng.random(decomposition.model.size)
