@@ -26,6 +26,8 @@ Handover = Callable[[Method, int, Progress], Method | None]
 STEP = 1.3
 FIRST_PENALTY = 3.0
 FULL_SWEEP_EVERY = 5
+SOFTENED = "the residuals have a multiplier and join each update; it hands over if it stalls"
+UNPROVED = "nonsmooth blocks in the sweep; it hands over if it stalls"
 
 
 def can_sweep_in_place(graph: Graph) -> bool:
@@ -58,6 +60,8 @@ class SweepInPlace(Method):
         self.image = graph.K.matvec(self.x)
         self.rho = setup.options.rho or FIRST_PENALTY
         self.boost = np.ones(graph.m)
+        self.fitted = ~self.split & (graph.curvature[n:] > 0)
+        self.softness, self.fit_slope, self.error = 0.0, np.zeros(graph.m), np.inf
         self._use_penalty()
         self.moving = self.sweep.everything
         self.count = self.changes = 0
@@ -74,7 +78,7 @@ class SweepInPlace(Method):
         elif not graph.has_term[: graph.n].any():
             proved, why = self.tau < GOLDEN_RATIO, "a sweep of quadratic blocks, for step < 1.618"
         else:
-            proved, why = False, "nonsmooth blocks in the sweep; it hands over if it stalls"
+            proved, why = False, UNPROVED
         notes = ["equilibrated; adaptive penalty for each row"]
         return Plan("sgs-admm", "sweep in place", blocks, proved, why, notes)
 
@@ -83,7 +87,7 @@ class SweepInPlace(Method):
         self.penalty = self.rho * graph.unit_penalty[n:] * np.where(self.split, self.boost, LOOSE)
         self.weights = graph.curvature[n:] + self.penalty
         self.steps = 1 / np.where(self.penalty > 0, self.penalty, np.inf)
-        self.sweep.weigh(graph.curvature[:n], self.weights)
+        self.sweep.weigh(graph.curvature[:n], self.weights / (1 + self.softness * self.fitted))
 
     def _choose_blocks(self) -> np.ndarray:
         """Every block now and then; in between, skip those that rest on a bound or a kink."""
@@ -101,11 +105,17 @@ class SweepInPlace(Method):
     def step(self) -> None:
         graph, n = self.graph, self.graph.n
         target = (self.penalty * self.z - self.y - graph.linear[n:]) / self.weights - graph.c
+        if self.softness:
+            target -= self.softness * self.fit_slope / self.weights
         blocks = self._choose_blocks()
+        self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
         self.image = self.sweep.run(
             blocks, self.table, graph.linear[:n], target, self.x, self.pushed, self.image
         )
         s = self.image + graph.c
+        if self.softness:
+            slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
+            self.slope_change, self.fit_slope = slope - self.fit_slope, slope
         w = s + self.steps * self.y
         self.z = w.copy()
         for term in self.row_terms:
@@ -125,13 +135,40 @@ class SweepInPlace(Method):
         if successor := self.handover(self, iteration, progress):
             return successor
         self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
-        self._retune(progress)
+        if self.changes < MOST_CHANGES and self._retune(progress) | self._soften(progress):
+            self.changes += 1
+            slopes = self.pushed / self.sweep.steps
+            self._use_penalty()
+            self.pushed = slopes * self.sweep.steps
         return None
 
-    def _retune(self, progress: Progress) -> None:
+    def _soften(self, progress: Progress) -> bool:
+        """Give least-squares rows a multiplier, once coordinate descent on them has slowed.
+
+        A row of curvature p then has the penalty p/softness, with its slack minimised exactly.
+        """
+        if not self.fitted.any():
+            return False
+        before, self.error = self.error, progress.error
+        if not self.softness:
+            if self.error < 0.4 * before:
+                return False
+            graph, n = self.graph, self.graph.n
+            self.fit_slope = self.fitted * (graph.curvature[n:] * self.z + graph.linear[n:])
+            self.softness, self.plan.guaranteed, self.plan.guarantee = 3.0, False, SOFTENED
+            return True
+        primal = self.softness * np.sum(self.slope_change**2 / self.weights)
+        dual = np.sum((self.x - self.x_before) ** 2 / self.sweep.steps)
+        ratio = 0.5 * (dual + 1e-300) / (primal + 1e-300)
+        if 0.2 < ratio < 5:
+            return False
+        self.softness *= np.clip(ratio**0.25, 1 / 3, 3)
+        return True
+
+    def _retune(self, progress: Progress) -> bool:
         """Balance the rows' residuals against the entries', and stiffen the rows that lag."""
-        if self.changes >= MOST_CHANGES or not self.split.any():
-            return
+        if not self.split.any():
+            return False
         residual, before = self.residual * self.split, self.residual_before
         self.residual_before = residual
         primal, dual = max(progress.primal_error, 3 * progress.settling_error), progress.dual_error
@@ -142,9 +179,6 @@ class SweepInPlace(Method):
         stuck &= np.abs(residual) > 0.1 * np.abs(residual).max()
         stuck &= progress.primal_error > 1
         boost = np.clip(self.boost * np.where(stuck, 10, 0.1), 1, 1e6)
-        if factor != 1 or (boost != self.boost).any():
-            self.rho, self.boost = self.rho * factor, boost
-            self.changes += 1
-            slopes = self.pushed / self.sweep.steps
-            self._use_penalty()
-            self.pushed = slopes * self.sweep.steps
+        changed = factor != 1 or bool((boost != self.boost).any())
+        self.rho, self.boost = self.rho * factor, boost
+        return changed

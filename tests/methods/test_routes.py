@@ -35,10 +35,10 @@ def scattered(rng, m, n, density=0.05):
     return sp.random_array((m, n), density=density, rng=rng, data_sampler=rng.standard_normal)
 
 
-def sparse_lasso(rng):
+def sparse_lasso(rng, weight=1):
     x = cp.Variable(150)
     fit = cp.sum_squares(scattered(rng, 80, 150) @ x - rng.normal(size=80))
-    return cp.Problem(cp.Minimize(fit + cp.norm1(x) + 0.01 * cp.sum_squares(x)))
+    return cp.Problem(cp.Minimize(fit + weight * (cp.norm1(x) + 0.01 * cp.sum_squares(x))))
 
 
 def bounded_flow(rng):
@@ -85,6 +85,11 @@ def test_sweep_in_place(build, sweeps):
     plan = agree(build(np.random.default_rng(0))).plan
     assert plan.route == "sweep in place"
     assert plan.guaranteed == (build is not bounded_flow)
+
+
+def test_a_slow_fit_gets_a_multiplier_and_loses_its_guarantee(sweeps):
+    plan = agree(sparse_lasso(np.random.default_rng(0), weight=0.01), max_iter=1000).plan
+    assert not plan.guaranteed and "residuals have a multiplier" in plan.guarantee
 
 
 @pytest.mark.parametrize("build", SPARSE)
