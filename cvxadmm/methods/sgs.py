@@ -51,14 +51,14 @@ class Watch:
         price = 3 * candidate.factor_cost + 100 * candidate.solve_cost
         if candidate.name != ITERATIVE and price < spent * (10 if stalled else 1):
             successor: Method = Merged(self.setup, self.graph, candidate, progress.point)
-        elif stalled and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
+        elif self.strikes >= 2 and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
             successor = SweepWithCopies(self.setup, self.graph, progress.point, self)
         else:
             return None
         earlier = [
             note for note in sweep.plan.notes if note.startswith("began") or "Newton" in note
         ]
-        reason = "it had stalled" if stalled else "it had cost as much as factorising"
+        reason = "it had stalled" if self.strikes else "it had cost as much as factorising"
         note = f"began as a {sweep.plan.route}, left at iteration {iteration}: {reason}"
         successor.plan.notes += [*earlier, note]
         return successor

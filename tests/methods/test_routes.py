@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import cvxadmm
 from cvxadmm.methods import sgs
+from cvxadmm.methods.in_place import SweepInPlace
 from cvxadmm.operators import Stacked
 from cvxadmm.operators.systems import base
 from cvxadmm.plan import costs
@@ -35,7 +36,7 @@ def scattered(rng, m, n, density=0.05):
     return sp.random_array((m, n), density=density, rng=rng, data_sampler=rng.standard_normal)
 
 
-def sparse_lasso(rng, weight=1):
+def sparse_lasso(rng, weight=3):
     x = cp.Variable(150)
     fit = cp.sum_squares(scattered(rng, 80, 150) @ x - rng.normal(size=80))
     return cp.Problem(cp.Minimize(fit + weight * (cp.norm1(x) + 0.01 * cp.sum_squares(x))))
@@ -102,7 +103,7 @@ def test_sweep_with_copies(build, sweeps, monkeypatch):
 @pytest.mark.parametrize("room, route", [(1e9, "merged"), (0, "sweep with copies")])
 def test_a_stalled_sweep_hands_over_to_a_proved_route(monkeypatch, room, route):
     monkeypatch.setattr(sgs, "factors_may_fill_in", lambda P, K: True)
-    monkeypatch.setattr(sgs.Watch, "_has_stalled", lambda *_: True)
+    monkeypatch.setattr(SweepInPlace, "_choose_blocks", lambda self: np.arange(5))
     monkeypatch.setattr(base, "memory_limit", lambda: room)
     monkeypatch.setattr(costs, "SMALL", 0)
     plan = agree(bounded_flow(np.random.default_rng(0))).plan
