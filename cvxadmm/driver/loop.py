@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array, largest
+from cvxadmm.arrays import Array
 from cvxadmm.clock import Clock, TimeUp
 from cvxadmm.driver import advice, blas
 from cvxadmm.driver.acceleration import accelerate
@@ -183,10 +183,7 @@ class Run:
                 self.log.record(self.iteration, method.rho, closest)
 
     def _size(self, report: Report) -> float:
-        point, scaling = report.raw, self.setup.scaling
-        return max(
-            largest(point.x / scaling.entry), largest(point.y * scaling.row / scaling.row_worth)
-        )
+        return self.setup.scaling.size_of(report.raw)
 
     def _has_blown_up(self, report: Report) -> bool:
         size = self._size(report)
@@ -294,6 +291,7 @@ def run(
         result.status == "user_limit" and result.plan.guaranteed
     )
     memory["point"] = result.point if usable else None
+    memory["units"] = run.setup.scaling.entry
     return result
 
 

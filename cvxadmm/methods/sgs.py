@@ -19,6 +19,7 @@ from cvxadmm.plan.setup import Setup
 SWEEPS_BEFORE_PRICING = 600
 FIRST_VERDICT = 50
 FAR = 3000.0
+RUNAWAY = 1e4
 
 
 class Watch:
@@ -30,10 +31,20 @@ class Watch:
     def __init__(self, setup: Setup, graph: Graph) -> None:
         self.setup, self.graph = setup, graph
         self.best = self.best_before = math.inf
+        self.size: float | None = None
         self.verdict_at, self.strikes = FIRST_VERDICT, 0
+
+    def _has_grown(self, progress: Progress) -> bool:
+        """Is the sweep running away? It must be caught before the driver calls that divergence."""
+        size = self.setup.scaling.size_of(progress.point)
+        self.size = self.size or max(size, 1.0)
+        return size > RUNAWAY * self.size
 
     def _has_stalled(self, iteration: int, progress: Progress) -> bool:
         """Has a doubling of the iterations failed to halve the error?"""
+        if self._has_grown(progress):
+            self.strikes = 2
+            return True
         if 4 * iteration > 3 * self.verdict_at:
             self.best = min(self.best, progress.error)
         if iteration < self.verdict_at:
@@ -49,10 +60,11 @@ class Watch:
             return None
         candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
         price = 3 * candidate.factor_cost + 100 * candidate.solve_cost
+        start = self.setup.start if self._has_grown(progress) else progress.point
         if candidate.name != ITERATIVE and price < spent * (10 if stalled else 1):
-            successor: Method = Merged(self.setup, self.graph, candidate, progress.point)
+            successor: Method = Merged(self.setup, self.graph, candidate, start)
         elif self.strikes >= 2 and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
-            successor = SweepWithCopies(self.setup, self.graph, progress.point, self)
+            successor = SweepWithCopies(self.setup, self.graph, start, self)
         else:
             return None
         earlier = [

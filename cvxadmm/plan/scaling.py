@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices
-from cvxadmm.model import Model
+from cvxadmm.arrays import Array, Indices, largest
+from cvxadmm.model import Model, Point
 from cvxadmm.operators.loops import components
 from cvxadmm.plan.rough_units import or_else, rough_units
 from cvxadmm.plan.slacks import Slacks
@@ -38,6 +38,10 @@ class Scaling:
     @cached_property
     def row_penalty(self) -> Array:
         return self.row_worth / self.row**2
+
+    def size_of(self, point: Point) -> float:
+        """The largest entry of x or y, in these units."""
+        return max(largest(point.x / self.entry), largest(point.y * self.row / self.row_worth))
 
 
 def tied_entries(model: Model) -> Indices:
