@@ -176,8 +176,10 @@ def main() -> None:
     print(f"an iteration, with its stopping test (median of {TIMED}): {1e3 * ours:.1f} ms")
     print(f"  Aᵀw and Ax in plain processes, reading all of A for each: {1e3 * compute:.1f} ms")
     print(f"  ratio: {ours / compute:.2f}")
-    print(f"  with no products: {1e3 * exchange:.1f} ms, {traffic / WORKERS / 1e3:.0f} kB a worker")
-    print(f"  over the whole run, as x gets sparser: {1e3 * median(seconds[1:]):.1f} ms")
+    print(f"  traffic, timed with no products: {1e3 * exchange:.1f} ms")
+    print(f"  compute, the rest: {1e3 * (ours - exchange):.1f} ms")
+    print(f"  bytes to and from each worker: {traffic / WORKERS / 1e3:.0f} kB")
+    print(f"  over the whole run: {1e3 * median(seconds[1:]):.1f} ms")
     print(f"  at default settings: {1e3 * median(default_seconds[1:]):.1f} ms")
 
     rate = data / WORKERS / compute
