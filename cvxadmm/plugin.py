@@ -73,8 +73,10 @@ def _solution(problem: Any, kept: _Kept, result: driver.Result) -> Solution:
     value = -result.value if isinstance(problem.objective, cp.Maximize) else result.value
     values, duals, kept.written = {}, {}, None
     if status in settings.SOLUTION_PRESENT:
-        x = kept.written = decomposition.into_domains(point.x)
-        if status == cp.OPTIMAL and largest(x - point.x) > LARGEST_REPAIR * max(largest(x), 1e-6):
+        units = kept.memory.get("units", np.ones(point.x.size))
+        x = kept.written = decomposition.into_domains(point.x, units)
+        size = max(largest(x / units), 1e-3)
+        if status == cp.OPTIMAL and largest((x - point.x) / units) > LARGEST_REPAIR * size:
             status = cp.OPTIMAL_INACCURATE
         values, duals = decomposition.values(x), decomposition.duals(point)
     elif status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):

@@ -241,3 +241,25 @@ def test_nesting_up_to_the_limit():
     assert z.value == pytest.approx(100 - 100 / 0.99 ** (MAX_DEPTH // 2), rel=1e-4)
     with pytest.raises(ValueError, match=f"limit is {MAX_DEPTH}"):
         solve(nested(MAX_DEPTH // 2 + 5))
+
+
+def _entropy_fit(x):
+    A, b = np.array([[-1.18, 1.4, -0.93], [-0.94, 2.87, -0.6]]), np.array([1.369, -0.664])
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(A @ x - b) - cp.sum(cp.entr(x))), [x <= 2, x >= -1]
+    )
+
+
+def _corner_of_a_domain(x):
+    constraints = [cp.sum(cp.sqrt(x)) >= -1, cp.sum(cp.entr(x)) >= -5, x <= 2]
+    return cp.Problem(cp.Minimize(cp.max(x) + 1), constraints)
+
+
+@pytest.mark.parametrize("model", [_entropy_fit, _corner_of_a_domain])
+@pytest.mark.parametrize("units", [[3e6, 5e-5, 5e-4], [1e-6, 1e8, 1], [1e7, 1e-3, 1e4]])
+def test_the_units_of_single_entries_do_not_change_the_answer(model, units):
+    expected = model(cp.Variable(3)).solve(solver=cp.CLARABEL)
+    problem = model(cp.multiply(units, cp.Variable(3)))
+    problem.solve(method="sgs-admm")
+    assert problem.status == cp.OPTIMAL
+    assert problem.objective.value == pytest.approx(expected, rel=1e-4)

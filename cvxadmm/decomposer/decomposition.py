@@ -109,10 +109,12 @@ class Decomposition:
             raise ValueError(f"Option 'blocks' must list every variable, but leaves out {names}.")
         return partition
 
-    def into_domains(self, x: Array) -> Array:
+    def into_domains(self, x: Array, units: Array | None = None) -> Array:
         """`repair`, and the same for concave arguments. This may write to the variables."""
-        x = self.repair(x)
-        return enter_curved_domains(self.repair, self._layouts, x) if self.repair.curved else x
+        x = self.repair(x, units)
+        if self.repair.curved:
+            x = enter_curved_domains(self.repair, self._layouts, x, units)
+        return x
 
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value by its id. Pass x through `repair` first."""

@@ -39,7 +39,10 @@ class Repair:
             self.bounded = np.append(self.bounded, entries)
             self.lower, self.upper = np.append(self.lower, values), np.append(self.upper, values)
 
-    def __call__(self, x: Array, tangents: Sequence[tuple[Form, bool]] = ()) -> Array:
+    def __call__(
+        self, x: Array, units: Array | None = None, tangents: Sequence[tuple[Form, bool]] = ()
+    ) -> Array:
+        """The moved point. Distances are measured in each entry's unit."""
         x = x.copy()
         for request in self.copied:
             form = request.form
@@ -48,7 +51,8 @@ class Repair:
             x[form.columns] = nearest[form.rows] / form.values
         self._meet_attributes(x)
         if self.domains or self.symmetries or tangents:
-            self._enter_domains(x, [*self.domains, *tangents])
+            units = np.ones(self.size) if units is None else units
+            self._enter_domains(x, units, [*self.domains, *tangents])
         return x
 
     def _meet_attributes(self, x: Array) -> None:
@@ -62,7 +66,7 @@ class Repair:
             for upper, lower in self.mirrors:  # bounds need not be symmetric
                 x[upper] = x[lower] = np.where(moved[upper], x[upper], x[lower])
 
-    def _enter_domains(self, x: Array, domains: list[tuple[Form, bool]]) -> None:
+    def _enter_domains(self, x: Array, units: Array, domains: list[tuple[Form, bool]]) -> None:
         """Gauss-Newton on the squared amounts by which rows fall short of a small margin."""
         arguments = [form for form, _ in domains]
         strict = spread([float(strictly) for _, strictly in domains], arguments) > 0
@@ -82,30 +86,38 @@ class Repair:
         values, least, outside = faults(x)
         if not outside:
             return
-        norms = np.sqrt(matrix.squared_matvec(np.ones(self.size)))
+        norms = np.sqrt(matrix.squared_matvec(units**2))
         scale = np.divide(1.0, norms, out=np.zeros(norms.size), where=norms > 0)
-        depth = max(largest(np.minimum(values * scale, 0.0)[:count]), 1e-16 * largest(x), 1e-100)
+        depth = largest(np.minimum(values * scale, 0.0)[:count])
+        depth = max(depth, 1e-16 * largest(x / units), 1e-100)
         # A logarithm is better served by the mirror image of its argument than by nearly zero.
         margins = 8 * least * scale[:count] + MARGIN * depth
         margins += strict * np.maximum(-values * scale, 0.0)[:count]
 
         ties = [forms.add([Form.of(a), Form.of(b).scaled(-1.0)]) for a, b in self.mirrors]
         attributes = forms.stack([Form.of(self.bounded), *ties]).matrix(self.size)
+        weights = 1 / np.sqrt(attributes.squared_matvec(units**2)).clip(1e-150)
         lower, upper = np.zeros((2, form.size + attributes.shape[0]))
         lower[: form.size] = -form.offset * scale
         upper[: form.size] = lower[: form.size]
         lower[:count], upper[:count] = lower[:count] + margins, np.inf
         bounds = slice(form.size, form.size + self.bounded.size)
         lower[bounds], upper[bounds] = self.lower, self.upper
-        system = LinearOperator(
-            (lower.size, self.size),
-            lambda d: np.append(scale * rows.matvec(d), attributes.matvec(d)),
-            lambda r: rows.rmatvec(scale * r[: form.size]) + attributes.rmatvec(r[form.size :]),
-            dtype=float,
-        )
+        lower[form.size :] *= weights
+        upper[form.size :] *= weights
+        scale = np.append(scale, weights)
+
+        def forward(d: Array) -> Array:
+            return scale * np.append(rows.matvec(units * d), attributes.matvec(units * d))
+
+        def backward(r: Array) -> Array:
+            on_rows, on_attributes = np.split(scale * r, [form.size])
+            return units * (rows.rmatvec(on_rows) + attributes.rmatvec(on_attributes))
+
+        system = LinearOperator((lower.size, self.size), forward, backward, dtype=float)
         point = x.copy()
         for _ in range(min(ROUNDS, 3 + int(WORK / (matrix.cost + self.size)))):
-            point += _step_toward(system, point, lower, upper)
+            point += units * _step_toward(system, point / units, lower, upper)
             candidate = point.copy()
             self._meet_attributes(candidate)
             if not faults(candidate)[2]:

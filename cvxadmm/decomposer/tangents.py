@@ -21,7 +21,9 @@ ROUNDS = 12
 OVERSHOOT = 0.01
 
 
-def enter_curved_domains(repair: Repair, layouts: list[Layout], x: Array) -> Array:
+def enter_curved_domains(
+    repair: Repair, layouts: list[Layout], x: Array, units: Array | None
+) -> Array:
     """The moved point, or x if none is found. CVXPY evaluates g, so the variables are written."""
     own = {layout.variable.id: layout for layout in layouts}
     arguments = [
@@ -47,7 +49,7 @@ def enter_curved_domains(repair: Repair, layouts: list[Layout], x: Array) -> Arr
             return x  # CVXPY has no value or no gradient for some atoms
         if len(rows) == count:
             return point
-        point = repair(point, rows)
+        point = repair(point, units, rows)
     return x
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxadmm.arrays import Array, Indices, Mask, compiled
 from cvxadmm.operators import Dense, Piece, Stacked
+from cvxadmm.operators.loops import components
 
 # Data that spans less than this needs no first units.
 WIDE_SPREAD = 1e3
@@ -90,7 +91,7 @@ def _sparse_sizes(A: Stacked, free: Mask) -> Array:
     if A.data.size < MANY_ENTRIES:
         return np.abs(A.data)
     sparse = Stacked(A.shape, (A.data, A.indices, A.indptr))
-    lines = sparse.squared_matvec(1.0 * free), sparse.squared_rmatvec(np.ones(A.shape[0]))
+    lines = sparse.squared_matvec(free.astype(float)), sparse.squared_rmatvec(np.ones(A.shape[0]))
     return np.sqrt(np.concatenate(lines))
 
 
@@ -106,7 +107,8 @@ def rough_units(
     m, n = A.shape
     if not all(isinstance(piece.operator, Dense) for piece in A.pieces):
         return np.ones(n)
-    if not _is_wide(np.concatenate([_sparse_sizes(A, free), *map(_extremes, A.pieces)])):
+    narrow = not _is_wide(np.concatenate([_sparse_sizes(A, free), *map(_extremes, A.pieces)]))
+    if narrow and (A.is_zero or not _is_wide(np.sqrt(curvature))):
         return np.ones(n)
     triplets = zip(A.triplets(), *map(_outline, A.pieces), strict=True)
     values, rows, columns = map(np.concatenate, triplets)
@@ -115,6 +117,11 @@ def rough_units(
         columns[values != 0],
         np.log(np.abs(values[values != 0])),
     )
+    if narrow:
+        # A says nothing of the units of entries that its rows do not connect. The Hessian does.
+        part = components(n + m, n + rows, columns)[:n]
+        if not _is_wide(np.sqrt(np.bincount(part, curvature) / np.bincount(part).clip(1))):
+            return np.ones(n)
     links = [(n + rows, ties[columns], logs, np.ones(logs.size))]
     # Three further nodes stand for the number 1, the costs' unit and the curvatures' root unit.
     one = n + m
