@@ -32,7 +32,9 @@ Reduction = Generator[Any, Any, Any]
 Groups = list[tuple[Indices, Indices]]
 
 # Balancing ends once a pass has moved the logarithms of the rows' squares apart by less than this.
-SETTLED, MOST_PASSES = 0.3, 20
+SETTLED = 0.3
+# Some patterns cannot be balanced, and more passes would only drive their units apart.
+MOST_PASSES = 3
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,16 @@ def test_rescaling_rows_variables_and_costs_changes_nothing(method):
     assert solved(rows, [1e-4, 1, 1e5], 1e6) == pytest.approx(plain, rel=1e-4)
 
 
+@pytest.mark.parametrize("method", PROVED)
+def test_a_pattern_that_cannot_be_balanced(method):
+    g, x, z = np.random.default_rng(0).standard_normal, cp.Variable(8), cp.Variable(5)
+    rows = [cp.norm(g((10, 8)) @ x - g(10)) <= 6, g((3, 8)) @ x + g((3, 5)) @ z == g(3)]
+    problem = cp.Problem(cp.Minimize(g(8) @ x + cp.norm(z - 1)), rows)
+    value = problem.solve(solver="CLARABEL")
+    found = problem.solve(method=method, warm_start=False, max_iter=1000)
+    assert problem.status == "optimal" and found == pytest.approx(value, rel=1e-4)
+
+
 def quadratics():
     rng = np.random.default_rng(0)
     As, Cs, qs = (rng.standard_normal(shape) for shape in ((3, 5, 2), (3, 3, 2), (3, 2)))
