@@ -14,6 +14,7 @@ from cvxadmm.methods.base import Method, Progress
 from cvxadmm.methods.merged_loop import halpern_steps
 from cvxadmm.model import Point
 from cvxadmm.operators.systems.base import CALL, Candidate, System
+from cvxadmm.operators.systems.kronecker import KroneckerSystem
 from cvxadmm.operators.systems.sparse import SparseSystem
 from cvxadmm.plan.graph import Graph
 from cvxadmm.plan.penalties import Penalties
@@ -44,6 +45,8 @@ class Merged(Method):
             self.acceleration = "halpern" if graph.is_polyhedral else "anderson"
         self.relaxation = RELAXATION if self.acceleration == "anderson" else 1.0
         self.system = self._recall() or self._factor(candidate.build())
+        if isinstance(self.system, KroneckerSystem):
+            self.penalties.elementwise[:] = False  # tilted weights would not be outer products
         self._use_penalties()
         v, u = graph.enter(start) if start else np.zeros((2, graph.n + graph.m))
         self._place(v, u)

@@ -10,6 +10,7 @@ from cvxadmm.methods import sgs
 from cvxadmm.methods.in_place import SweepInPlace
 from cvxadmm.operators import Stacked
 from cvxadmm.operators.systems import base
+from cvxadmm.operators.systems.iterative import ConjugateGradients
 from cvxadmm.plan import costs
 from cvxadmm.plan.scalar_sweep import ScalarSweep, compact
 from cvxadmm.prox.piecewise import FREE
@@ -153,3 +154,13 @@ def test_the_sweep_is_an_exact_minimisation_with_its_proximal_term():
     x = start.copy()
     sweep.run(sweep.everything, compact(np.array([FREE])), q, t, x, np.zeros(7), K @ x)
     np.testing.assert_allclose(H @ x + q - K.T @ (ds * t) + T @ (x - start), 0, atol=1e-10)
+
+
+def test_adapting_the_penalties_keeps_a_kronecker_solve_direct(monkeypatch):
+    rng, X = np.random.default_rng(1), cp.Variable((80, 70))
+    A, B = rng.normal(size=(60, 80)), rng.normal(size=(60, 70))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ X - B) + cp.sum(cp.abs(X))))
+    best = problem.solve(solver=cp.CLARABEL)
+    monkeypatch.setattr(ConjugateGradients, "solve", lambda *_: pytest.fail("an iterative solve"))
+    assert problem.solve(method="sgs-admm", warm_start=False) == pytest.approx(best, rel=1e-4)
+    assert "Kronecker" in str(problem.solver_stats.extra_stats.plan)
