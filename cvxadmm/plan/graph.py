@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxadmm.arrays import Array, Indices, Mask, as_slice
-from cvxadmm.model import Model, Point
+from cvxadmm.model import Point
 from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.operators.systems.base import Candidate

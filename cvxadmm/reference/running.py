@@ -1,6 +1,7 @@
 """Solve one problem with several solvers, and leave it as it was."""
 
 import difflib
+import re
 import time
 import warnings
 from collections.abc import Iterable
@@ -25,6 +26,8 @@ ACCURATE: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-7, "max_iter": 50_000},
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
 }
+# CVXPY has no error class for this, and its wording differs between versions.
+REFUSAL = re.compile("cannot|could not be reduced|do not support", re.IGNORECASE)
 
 
 @cache
@@ -66,7 +69,7 @@ def _ask_reference(problem: Any, name: str, tolerance: float) -> Answer:
             twin.solve(solver=name, **ACCURATE.get(name, {}))
         except Exception as error:  # another solver's failure, of any kind, is a row
             reason = _first_line(error)
-            refused = isinstance(error, NotImplementedError) or "cannot" in reason.lower()
+            refused = isinstance(error, NotImplementedError) or REFUSAL.search(str(error))
             return Answer(name, True, "unsupported" if refused else "solver_error", reason)
         seconds = time.perf_counter() - began
         return read(twin, Answer(name, True, twin.status, seconds=seconds), tolerance)
