@@ -7,6 +7,8 @@
 This is Douglas-Rachford splitting, so it converges for every convex problem that has a solution.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxadmm.arrays import Array
@@ -23,6 +25,15 @@ from cvxadmm.plan.summary import Plan
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 RELAXATION = 1.4
+
+
+class Factors(NamedTuple):
+    """What the next solve may reuse. It does not refer to the run, so that is freed at once."""
+
+    graph: Graph
+    penalties: Penalties
+    system: System
+    weights: Array
 
 
 class Merged(Method):
@@ -82,9 +93,9 @@ class Merged(Method):
 
     def _recall(self) -> System | None:
         """The last solve's factorisation and penalties, if its matrices are the same."""
-        last: Merged | None = self.setup.memory.pop("merged", None)
+        last: Factors | None = self.setup.memory.pop(self.route, None)
         graph = self.graph
-        if last is None or type(last) is not type(self) or self.setup.options.rho is not None:
+        if last is None or self.setup.options.rho is not None:
             return None
         if not (graph.K.equals(last.graph.K) and graph.P.equals(last.graph.P)):
             return None
@@ -97,7 +108,8 @@ class Merged(Method):
 
     def close(self) -> None:
         if hasattr(self, "plan") and self.sound:
-            self.setup.memory["merged"] = self
+            kept = Factors(self.graph, self.penalties, self.system, self.weights)
+            self.setup.memory[self.route] = kept
 
     def _use_penalties(self) -> None:
         self.penalty, self.rho, self.sound = self.penalties.vector, self.penalties.overall, True
