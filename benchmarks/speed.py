@@ -106,10 +106,11 @@ def chart(results: dict[str, tuple[str, float]], path: str) -> None:
     names = sorted(results, key=lambda name: results[name][1])
     _, ax = plt.subplots(figsize=(8, 1.2 + 0.25 * len(names)), layout="constrained")
     bars = ax.barh([name.replace("_", " ") for name in names], [results[n][1] for n in names])
-    labels = [f"{results[name][1]:.0f}× {results[name][0]}" for name in names]
+    labels = [f"{results[name][1]:.3g}× {results[name][0]}" for name in names]
     ax.bar_label(bars, labels, padding=3, fontsize=8)
     ax.set(xscale="log", xlabel="time of the fastest peer / time of sgs-admm")
-    ax.set_xlim(1, 4 * max(1, results[names[-1]][1]))
+    ax.set_xlim(0.3, 4 * max(1, results[names[-1]][1]))
+    ax.axvline(1, color="black", linewidth=0.8)
     ax.margins(y=0.01)
     ax.spines[["top", "right"]].set_visible(False)
     plt.savefig(path, dpi=110)

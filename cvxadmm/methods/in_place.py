@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cvxadmm.arrays import as_slice
 from cvxadmm.methods.base import Method, Progress
 from cvxadmm.methods.merged import GOLDEN_RATIO
 from cvxadmm.model import Point
@@ -35,6 +36,12 @@ def can_sweep_in_place(graph: Graph) -> bool:
     return all(isinstance(t.function, Piecewise) or t.index.min() >= graph.n for t in graph.terms)
 
 
+def _on_rows(term: Term, n: int) -> Term:
+    """The part of a term that is on the rows, indexed by row."""
+    inside = np.flatnonzero(term.index >= n)
+    return Term(term.function.restrict(inside, term.index.size), term.index[inside] - n)
+
+
 class SweepInPlace(Method):
     stride = 10
     max_iter = 100_000
@@ -44,14 +51,11 @@ class SweepInPlace(Method):
         self.graph, self.handover, n = graph, handover, graph.n
         self.sweep = ScalarSweep(graph.P, graph.K, 1e-6 * graph.unit_penalty[:n])
         self.work = self.sweep.cost
-        self.table, on_rows = compact(graph.table[:n]), Piecewise.from_table(graph.table[n:])
-        plain = on_rows.finite and on_rows.is_set
-        self.row_terms = [] if plain else [Term(on_rows, np.arange(graph.m))]
-        self.row_terms += [
-            Term(t.function, t.index - n)
-            for t in graph.terms
-            if not isinstance(t.function, Piecewise)
-        ]
+        self.table = compact(graph.table[:n])
+        self.row_terms = [_on_rows(term, n) for term in graph.terms if term.index.max() >= n]
+        self.equalities = as_slice(np.flatnonzero(graph.is_equality[n:]))
+        # A row that only fixes one entry couples nothing, so it can be kept all but exactly.
+        self.fixing = graph.is_equality[n:] & (graph.K.row_counts() <= 1)
         self.split = (graph.has_term | graph.is_equality)[n:]
         self.tau = setup.options.step or STEP
         v, u = graph.enter(start) if start else np.zeros((2, n + graph.m))
@@ -85,7 +89,13 @@ class SweepInPlace(Method):
     def _use_penalty(self) -> None:
         graph, n = self.graph, self.graph.n
         self.penalty = self.rho * graph.unit_penalty[n:] * np.where(self.split, self.boost, LOOSE)
+        self.penalty[self.fixing] *= 1e4
+        self.pace = self.penalty * np.where(self.fixing, 1.0, self.tau)
         self.weights = graph.curvature[n:] + self.penalty
+        self.pull, self.offset = (
+            self.penalty / self.weights,
+            graph.linear[n:] / self.weights + graph.c,
+        )
         self.steps = 1 / np.where(self.penalty > 0, self.penalty, np.inf)
         self.sweep.weigh(graph.curvature[:n], self.weights / (1 + self.softness * self.fitted))
 
@@ -104,7 +114,7 @@ class SweepInPlace(Method):
 
     def step(self) -> None:
         graph, n = self.graph, self.graph.n
-        target = (self.penalty * self.z - self.y - graph.linear[n:]) / self.weights - graph.c
+        target = self.pull * self.z - self.y / self.weights - self.offset
         if self.softness:
             target -= self.softness * self.fit_slope / self.weights
         blocks = self._choose_blocks()
@@ -117,17 +127,17 @@ class SweepInPlace(Method):
             slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
             self.slope_change, self.fit_slope = slope - self.fit_slope, slope
         w = s + self.steps * self.y
-        self.z = w.copy()
+        self.w, self.z = w, w.copy()
+        self.z[self.equalities] = 0.0
         for term in self.row_terms:
             self.z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
-        self.row_slope = self.penalty * (w - self.z)
         self.residual = s - self.z
-        self.y = self.y + self.tau * self.penalty * self.residual
+        self.y = self.y + self.pace * self.residual
 
     def point(self) -> Point:
         v, u = (
             np.concatenate([self.x, self.z]),
-            np.concatenate([self.pushed / self.sweep.steps, self.row_slope]),
+            np.concatenate([self.pushed / self.sweep.steps, self.penalty * (self.w - self.z)]),
         )
         return self.graph.restore(v, u)
 

@@ -60,13 +60,26 @@ def image(rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(U - rng.random((12, 12))) + 0.1 * cp.tv(U)))
 
 
+def image_with_known_pixels(rng):
+    U, known = cp.Variable((12, 12)), rng.random((12, 12)) < 0.3
+    cost = cp.sum_squares(U) + cp.tv(U)
+    return cp.Problem(cp.Minimize(cost), [U[known] == rng.random(known.sum())])
+
+
 def group_lasso(rng):
     X = cp.Variable((30, 3))
     fit = cp.sum_squares(scattered(rng, 120, 90) @ cp.vec(X, order="F") - rng.normal(size=120))
     return cp.Problem(cp.Minimize(fit + cp.sum(cp.norm(X, 2, axis=1))))
 
 
-SPARSE = [sparse_lasso, bounded_flow, coupled_inequalities, image, group_lasso]
+SPARSE = [
+    sparse_lasso,
+    bounded_flow,
+    coupled_inequalities,
+    image,
+    image_with_known_pixels,
+    group_lasso,
+]
 
 
 @pytest.fixture
