@@ -157,7 +157,7 @@ class SweepInPlace(Method):
 
         A row of curvature p then has the penalty p/softness, with its slack minimised exactly.
         """
-        if not self.fitted.any():
+        if 10 * self.fitted.sum() <= self.fitted.size:
             return False
         before, self.error = self.error, progress.error
         if not self.softness:
