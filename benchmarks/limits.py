@@ -75,9 +75,13 @@ def iterations() -> None:
     problem, A, _ = lasso(1000, 3000, 0.05)
     square, x, y = A @ A.T, np.ones(3000), np.ones(1000)
     with threadpool_limits(1):
-        bare = seconds(lambda: [(A @ x, square @ y, y @ A) for _ in range(10)], 5) / 10
-        ours = min(iteration_seconds(problem) for _ in range(3))
-    print(f"dense iteration / its three matrix products: {ours / bare:.2f}")
+        ratios = [  # in turns, since the cache is shared and its speed drifts
+            40
+            * iteration_seconds(problem)
+            / seconds(lambda: [(A @ x, square @ y, y @ A) for _ in range(40)])
+            for _ in range(9)
+        ]
+    print(f"dense iteration / its three matrix products: {np.median(ratios):.2f}")
     for name in ("sparse_recovery_split", "flow_in_minus_out"):
         graph = Graph(Setup(cvxadmm.decompose(MODELS[name](0)).model))
         n, K = graph.n, graph.K.tosparse().tocsc()

@@ -6,6 +6,7 @@ from cvxadmm.arrays import Array, Indices, compiled
 
 # Unsigned indices spare the compiled code its test for negative ones.
 at = np.uint64
+BAND = 16_000
 
 
 @compiled
@@ -44,14 +45,23 @@ def compress(
     for i in range(m):
         ends[i + 1] += ends[i]
     data, indices = np.empty(rows.size), np.empty(rows.size, np.intp)
-    for k in range(rows.size):
-        slot = ends[rows[k]]
-        data[slot], indices[slot] = values[k], columns[k]
-        ends[rows[k]] += 1
+    # Scattering into a band of rows at a time keeps the places being written in the cache.
+    band = max(BAND, m // 8 + 1)
+    for low in range(0, m, band):
+        for k in range(rows.size):
+            if low <= rows[k] < low + band:
+                slot = ends[rows[k]]
+                data[slot], indices[slot] = values[k], columns[k]
+                ends[rows[k]] += 1
     indptr, seen_at = np.zeros(m + 1, np.intp), np.zeros(n, np.intp)  # one past the slot
     count, start = 0, 0
     for i in range(m):
-        first = count
+        first, clean = count, count == start
+        for k in range(start, ends[i]):
+            clean &= data[k] != 0.0 and (k == start or indices[k] > indices[k - 1])
+        if clean:  # nothing to merge or move, and no cache misses in `seen_at`
+            count = start = indptr[i + 1] = ends[i]
+            continue
         for k in range(start, ends[i]):
             j = indices[k]
             if seen_at[j] > first:
