@@ -146,7 +146,13 @@ class Stacked(Operator):
                 kept.append(piece)
         if not entries:
             return Stacked(shape, None, kept)
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        entries = [entry for entry in entries if entry[0].size] or entries[:1]
+        join = (
+            np.concatenate
+            if len(entries) > 1
+            else lambda only: np.require(only[0], None, ["C", "W"])
+        )
+        values, rows, columns = map(join, zip(*entries, strict=True))
         values = values.astype(float, copy=False)
         rows, columns = rows.astype(np.intp, copy=False), columns.astype(np.intp, copy=False)
         return Stacked(shape, loops.compress(values, rows, columns, *map(int, shape)), kept)
