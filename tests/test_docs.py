@@ -35,7 +35,7 @@ def test_blocks_keep_their_lines_and_marked_ones_are_left_out():
 )
 def test_the_code_runs(page, tmp_path):
     # A process of its own, since a page may register methods. With -c, as in an interactive
-    # session, worker processes do not run the page again.
+    # prompt, worker processes do not run the page again.
     done = subprocess.run(
         [sys.executable, "-c", script(page.read_text("utf-8"))],
         cwd=tmp_path,
