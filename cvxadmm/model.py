@@ -1,6 +1,6 @@
 """The flat form of a block problem, on which the planner and the driver work."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from cvxadmm.arrays import Array, Indices, dot
 from cvxadmm.operators import Stacked
 from cvxadmm.prox.base import Term
+from cvxadmm.prox.wrappers import compose
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,18 @@ class Model:
             value += 0.5 * dot(misfit, misfit)
             gradient += self.C.rmatvec(misfit)
         return value, gradient
+
+    def shifted(self, centre: Array) -> "Model":
+        """The same problem in the variable x − centre."""
+        curved = self.P.matvec(centre)
+        return replace(
+            self,
+            b=self.b - self.A.matvec(centre),
+            d=self.d - self.C.matvec(centre),
+            q=self.q + curved,
+            constant=self.constant + dot(self.q + 0.5 * curved, centre),
+            terms=[Term(compose(t.function, 1.0, centre[t.entries]), t.index) for t in self.terms],
+        )
 
     def objective(self, x: Array) -> float:
         """The objective at a point in the terms' domains."""

@@ -2,7 +2,6 @@
 
 import time
 import warnings
-import weakref
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,8 +12,12 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxadmm import driver, reference
-from cvxadmm.arrays import Array, largest
+from cvxadmm.arrays import Array
+from cvxadmm.clock import Clock, TimeUp
 from cvxadmm.decomposer import Decomposition
+from cvxadmm.decomposer.audit import Auditor
+from cvxadmm.decomposer.constants import current_value
+from cvxadmm.options import Options
 from cvxadmm.problem import BlockProblem
 
 #: CVXPY's own keywords that mean nothing here.
@@ -26,22 +29,23 @@ REFUSED = {
     "nlp": "it solves DCP problems, not general nonlinear ones",
     "requires_grad": "it does not differentiate through the solution",
 }
-#: A solution that has to move by more than this share to enter the atoms' domains is in doubt.
-LARGEST_REPAIR = 1e-3
 
 
 @dataclass
 class _Kept:
     """What a solve leaves for the next solve of the same problem."""
 
-    decomposition: Decomposition
+    decomposition: Decomposition | None = None
     memory: dict[str, Any] = field(default_factory=dict)
     #: The point that the variables were last given.
     written: Array | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return tuple, ()  # a pickled or copied problem starts afresh, and needs no cvxadmm
 
-# Kept off the problem, so that a solved problem still pickles.
-_KEPT: "weakref.WeakKeyDictionary[Any, _Kept]" = weakref.WeakKeyDictionary()
+
+# On the problem itself, so that it is freed with it even if a Parameter's callback refers to it.
+KEPT = "_cvxadmm_kept"
 
 
 def _own_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -68,20 +72,26 @@ def prepare(
     return decomposition.problem, options, decomposition.guess()
 
 
-def _solution(problem: Any, kept: _Kept, result: driver.Result) -> Solution:
-    status, point, decomposition = result.status, result.point, kept.decomposition
-    value = -result.value if isinstance(problem.objective, cp.Maximize) else result.value
+def _solution(kept: _Kept, auditor: Auditor, result: driver.Result) -> Solution:
+    status, point, decomposition = result.status, result.point, auditor.decomposition
     values, duals, kept.written = {}, {}, None
     if status in settings.SOLUTION_PRESENT:
-        units = kept.memory.get("units", np.ones(point.x.size))
-        x = kept.written = decomposition.into_domains(point.x, units)
-        size = max(largest(x / units), 1e-3)
-        if status == cp.OPTIMAL and largest((x - point.x) / units) > LARGEST_REPAIR * size:
-            status = cp.OPTIMAL_INACCURATE
-        values, duals = decomposition.values(x), decomposition.duals(point)
+        answer = auditor.answer(point.x, kept.memory.get("units", np.ones(point.x.size)))
+        values, duals, kept.written = answer.values, decomposition.duals(point), answer.x
+        if answer.objective is not None and (
+            status == cp.USER_LIMIT or np.isfinite(answer.objective)
+        ):
+            result.value = answer.objective
     elif status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         duals = decomposition.duals(point, certificate=True)
-    return Solution(status, value, values, duals, {})
+    return Solution(status, np.float64(decomposition.sign * result.value), values, duals, {})
+
+
+def _unsolved(variables: list[Any]) -> Solution:
+    """CVXPY wants values with `user_limit`, so the variables keep theirs or get zeros."""
+    zeros = {v.id: v.project(np.zeros(v.shape)) for v in variables if current_value(v) is None}
+    values = {v.id: zeros[v.id] if v.id in zeros else current_value(v) for v in variables}
+    return Solution(cp.USER_LIMIT, np.nan, values, {}, {})
 
 
 def _write(problem: Any, variables: list[Any], solution: Solution, method: str) -> None:
@@ -97,17 +107,15 @@ def _write(problem: Any, variables: list[Any], solution: Solution, method: str) 
             constraint.save_dual_value(dual)
     problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
     problem._solver_stats = SolverStats.from_dict(solution.attr, method)
-    if solution.status in settings.SOLUTION_PRESENT:
-        try:
-            with np.errstate(all="ignore"):
-                value = problem.objective.expr._value_impl()
-            if solution.status == cp.USER_LIMIT or np.isfinite(value):
-                problem._value = value
-        except (ValueError, TypeError, AttributeError, AssertionError, cp.SolverError):
-            # CVXPY cannot evaluate all that it can solve, and may have moved variables to try.
-            # The model's value stands.
-            for variable in variables:
-                variable.save_value(solution.primal_vars[variable.id])
+
+
+def _guess(kept: _Kept, decomposition: Decomposition, options: Options) -> Array | None:
+    """The variables' values, unless the driver's memory has that point and its multipliers too."""
+    guess = decomposition.guess() if options.warm_start else None
+    if guess is None or kept.written is None or options.textbook:
+        return guess
+    own = slice(decomposition.own_size)
+    return None if np.array_equal(guess[own], kept.written[own]) else guess
 
 
 def solve(problem: Any, method: str, /, **options: Any) -> Any:
@@ -118,35 +126,35 @@ def solve(problem: Any, method: str, /, **options: Any) -> Any:
     reference.read_check(check)
     checked = driver.read_options(method, options)
 
-    kept = _KEPT.get(problem)
-    decomposition = Decomposition.of(problem, kept.decomposition if kept else None)
-    checked = replace(checked, blocks=decomposition.partition(checked.blocks))
-    if kept is None or not checked.warm_start:
-        kept = _KEPT[problem] = _Kept(decomposition)
-    kept.decomposition = decomposition
-    guess = decomposition.guess() if checked.warm_start else None
-    if guess is not None and kept.written is not None and not checked.textbook:
-        own = slice(decomposition.own_size)
-        if np.array_equal(guess[own], kept.written[own]):
-            guess = None  # the driver's memory has that point, and its multipliers too
-
-    decomposed = time.perf_counter()
-    result = driver.run(decomposition.problem, method, checked, guess, kept.memory, began)
+    kept = getattr(problem, KEPT, None) or _Kept()
+    clock = Clock(checked.time_limit, began)
+    try:
+        decomposition = Decomposition.of(problem, kept.decomposition, clock.tick)
+    except TimeUp:
+        decomposed, variables = time.perf_counter(), problem.variables()
+        result, solution = driver.not_begun(method, clock.seconds), _unsolved(variables)
+    else:
+        checked = replace(checked, blocks=decomposition.partition(checked.blocks))
+        kept = kept if checked.warm_start else _Kept()
+        kept.decomposition, variables = decomposition, decomposition.variables
+        setattr(problem, KEPT, kept)
+        guess, auditor = _guess(kept, decomposition, checked), Auditor(decomposition)
+        decomposed = time.perf_counter()
+        blocks = decomposition.problem
+        result = driver.run(blocks, method, checked, guess, kept.memory, began, auditor)
+        with np.errstate(all="ignore"):
+            solution = _solution(kept, auditor, result)
     seconds = time.perf_counter() - decomposed
-    with np.errstate(all="ignore"):
-        solution = _solution(problem, kept, result)
-    result.status = solution.status
     solution.attr.update(
         solve_time=seconds,
         setup_time=decomposed - began,
         num_iters=result.iterations,
         solver_specific_stats=result,
     )
-    _write(problem, decomposition.variables, solution, method)
+    _write(problem, variables, solution, method)
     problem._compilation_time, problem._solve_time = decomposed - began, seconds
     if solution.status in settings.INACCURATE:
-        advice = result.message or "The point had to be moved to lie inside the atoms' domains."
-        warnings.warn(f"Solution may be inaccurate. {advice}", stacklevel=4)
+        warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=4)
     if check:
         reference.check(problem, result, check)
     return problem.value

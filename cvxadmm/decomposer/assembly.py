@@ -5,11 +5,11 @@ import numpy as np
 from cvxadmm.arrays import Array
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.forms import NO_VALUES, Form, spread
-from cvxadmm.decomposer.intervals import ROUNDING
 from cvxadmm.decomposer.placement import Placement, require_finite
 from cvxadmm.decomposer.sketch import Rows, Sketch
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Stacked
+from cvxadmm.rounding import without_residue
 
 
 def _weighted(pairs: list[tuple[Form, forms.Weight]]) -> tuple[Form, Array]:
@@ -50,9 +50,14 @@ def _linear(sketch: Sketch) -> tuple[Array, float]:
     if not sketch.linear:
         return q, sketch.constant
     form, weights = _weighted(sketch.linear)
-    q += np.bincount(form.columns, form.values * weights[form.rows], sketch.size)
+    costs = form.values * weights[form.rows]
+    q += np.bincount(form.columns, costs, q.size)
+    sizes = np.bincount(form.columns, np.abs(costs), q.size).astype(float)
     for piece in form.pieces:
-        q[piece.columns] += piece.right * piece.operator.rmatvec(piece.left * weights[piece.rows])
+        costs = piece.right * forms.pulled_back(piece, weights[piece.rows])
+        q[piece.columns] += costs
+        sizes[piece.columns] += np.abs(costs)
+    q = without_residue(q, sizes, np.bincount(form.columns, minlength=q.size))
     return q, sketch.constant + float(weights @ form.offset)
 
 
@@ -77,7 +82,9 @@ def assemble(sketch: Sketch) -> tuple[Model, Placement]:
     if not np.isfinite(b).all():
         for name, start, stop in rows.names:
             require_finite(b[start:stop], name)
-    b[(A.row_counts() == 0) & (np.abs(b) <= ROUNDING)] = 0.0
+    weights = A.squared_matvec(np.ones(n)) if A.pieces else A.row_counts()
+    if (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
+        b[bare] *= np.abs(b[bare]) > rows.allowed(bare)
     q, constant = _linear(sketch)
     P, C = Stacked.assemble((n, n), *sketch.hessian), misfit.matrix(n)
     require_finite(np.concatenate([q, misfit.offset, P.data, C.data, [constant]]), "the objective")

@@ -148,6 +148,7 @@ def _singular_values(make: Callable[..., prox.Function]) -> Rule:
 def _log_det(to: "Translator", atom: Any, weight: Weight) -> bool:
     if not weight:
         return False
+    to.note_domain(atom)
     free, symmetric = (prox.NegLogDet(atom.args[0].shape[0], -weight, s) for s in (False, True))
     to.sketch.apply(free, to.form(atom.args[0]), on_symmetric=symmetric)
     return True

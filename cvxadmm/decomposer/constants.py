@@ -59,7 +59,7 @@ def _kind(value: Any) -> type:
 
 
 def dense(value: Any) -> Any:
-    return value if isinstance(value, np.ndarray | float) else value.toarray()
+    return value.toarray() if hasattr(value, "toarray") else value
 
 
 def current_value(leaf: Any) -> Any:
@@ -67,6 +67,19 @@ def current_value(leaf: Any) -> Any:
     if leaf.sparse_idx is None:
         return leaf.value
     return None if leaf._value is None else leaf.value_sparse
+
+
+def _with_its_sign(parameter: Any, value: Any) -> Any:
+    """CVXPY lets a signed Parameter be a rounding error on the wrong side of zero."""
+    attributes = parameter.attributes
+    sign = 1.0 if attributes["nonneg"] or attributes["pos"] else 0.0
+    sign = -1.0 if attributes["nonpos"] or attributes["neg"] else sign
+    if not sign or 0 in parameter.shape:
+        return value
+    if type(value) is float:
+        return 0.0 if sign * value < 0 else value
+    wrong = sign * value < 0
+    return value - value * wrong if wrong.sum() else value
 
 
 def _same(old: Any, new: Any) -> bool:
@@ -88,7 +101,7 @@ class Constants:
                 raise cp.error.ParameterError(
                     f"The Parameter {parameter.name()} has no value. Set its .value, then solve."
                 )
-            key, value = id(parameter), numbers(value, parameter.shape)
+            key, value = id(parameter), _with_its_sign(parameter, numbers(value, parameter.shape))
             entry = self._older.get(key)
             if entry is None or not _same(entry.value, value):
                 # A Parameter shares the user's array, which may be changed in place.

@@ -7,18 +7,21 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.lin_ops import lin_utils
 
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.decomposer import own_atoms
 from cvxadmm.decomposer.assembly import assemble
 from cvxadmm.decomposer.constants import Constants
+from cvxadmm.decomposer.evaluation import Evaluation
 from cvxadmm.decomposer.inequality_rules import Multipliers
 from cvxadmm.decomposer.repair import Repair
 from cvxadmm.decomposer.survey import TOO_DEEP, Survey
-from cvxadmm.decomposer.tangents import enter_curved_domains
+from cvxadmm.decomposer.tangents import enter_curved_domains, enter_definite_cones
 from cvxadmm.decomposer.translator import Translator
 from cvxadmm.decomposer.walk import LINEAR_ATOMS
 from cvxadmm.model import Point
+from cvxadmm.operators.systems.base import Tick
 from cvxadmm.problem import BlockProblem
 
 
@@ -34,8 +37,16 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _reserve_ids(survey: Survey, problem: Any) -> None:
+    """Keep new variables from taking the ids of a problem that was built in another process."""
+    leaves = (*survey.variables.values(), *survey.parameters.values())
+    duals = (variable for c in problem.constraints for variable in c.dual_variables)
+    highest = max((owner.id for owner in (*leaves, *problem.constraints, *duals)), default=0)
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
+
+
 class Decomposition:
-    """The model of a problem at its Parameters' present values. It does not hold the problem."""
+    """The model of a problem at its Parameters' present values."""
 
     def __init__(self, problem: Any, survey: Survey, constants: Constants) -> None:
         self._survey, self._constants, self._makers = survey, constants, dict(own_atoms.MAKERS)
@@ -44,7 +55,7 @@ class Decomposition:
         self._readers = []
         for number, constraint in enumerate(problem.constraints):
             translator.sketch.source = getattr(constraint, "label", None) or f"constraint {number}"
-            self._readers.append((constraint.id, translator.impose(constraint)))
+            self._readers.append((constraint.id, translator.impose_written(constraint)))
         translator.sketch.source = "the objective"
         self.model, placement = assemble(translator.sketch)
         self.problem = BlockProblem.from_model(self.model)
@@ -52,19 +63,25 @@ class Decomposition:
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
         self.repair = Repair(translator.sketch)
+        self.objective, self.rewritten = problem.objective.expr, translator.rewritten
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         translator.close()
         constants.forget_previous()
 
     @staticmethod
-    def of(problem: Any, previous: "Decomposition | None" = None) -> "Decomposition":
+    def of(
+        problem: Any, previous: "Decomposition | None" = None, tick: Tick = lambda: None
+    ) -> "Decomposition":
         """Check and decompose a problem. `previous` is returned if no Parameter has changed."""
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
         try:
             with np.errstate(all="ignore"), _no_collection():
                 survey = previous._survey if previous else Survey(LINEAR_ATOMS)
+                survey.tick = tick
                 if previous is None:
                     survey.check(problem)
+                    _reserve_ids(survey, problem)
                 older = previous._constants if previous else None
                 constants = Constants(survey.parameters.values(), older)
                 if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
@@ -110,8 +127,9 @@ class Decomposition:
         return partition
 
     def into_domains(self, x: Array, units: Array | None = None) -> Array:
-        """`repair`, and the same for concave arguments. This may write to the variables."""
-        x = self.repair(x, units)
+        """`repair`, and the same for concave arguments and for matrices that must be definite."""
+        units = np.ones(x.size) if units is None else units
+        x = enter_definite_cones(self.repair, self.repair(x, units), units)
         if self.repair.curved:
             x = enter_curved_domains(self.repair, self._layouts, x, units)
         return x
@@ -119,6 +137,10 @@ class Decomposition:
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value by its id. Pass x through `repair` first."""
         return {layout.variable.id: layout.value(x) for layout in self._layouts}
+
+    def evaluation(self, values: dict[int, Any]) -> Evaluation:
+        """The problem's expressions at these values of the variables."""
+        return Evaluation(self._survey, self._constants, values)
 
     def duals(self, point: Point, certificate: bool = False) -> dict[int, Any]:
         """Each constraint's dual (or None) by its id, at a solution or a proof of infeasibility."""

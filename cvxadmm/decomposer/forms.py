@@ -13,6 +13,7 @@ import numpy as np
 from cvxadmm.arrays import Array, Indices, Mask, as_slice
 from cvxadmm.operators import Dense, Kronecker, Piece, Stacked
 from cvxadmm.operators.stacked import SMALL_PIECE
+from cvxadmm.rounding import constants_summed, summed, without_residue
 
 Weight = Array | float
 Triplets = tuple[Array, Indices, Indices]
@@ -158,7 +159,7 @@ class Form:
             return self
         width = int(self.columns.max()) + 1
         keys, slot = np.unique(self.rows * width + self.columns, return_inverse=True)
-        values = np.bincount(slot, self.values)
+        values = summed(slot, self.values)
         kept = values != 0.0
         rows, columns = np.divmod(keys[kept], width)
         return Form(values[kept], rows, columns, self.offset, self.pieces)
@@ -264,7 +265,8 @@ def _gather_piece(piece: Piece, taken: Indices, rows: Indices) -> list[Piece] | 
             return None
         matrix = operator.matrix[as_slice(taken)]
         return [Piece(Dense(matrix), rows, piece.columns, left, piece.right)]
-    assert isinstance(operator, Kronecker)
+    if not isinstance(operator, Kronecker):
+        return None
     j, i = np.divmod(taken, operator.image[0])
     (some_i, at_i), (some_j, at_j) = (np.unique(k, return_inverse=True) for k in (i, j))
     grid = span(operator.shape[1]).reshape(operator.argument, order="F")
@@ -303,27 +305,43 @@ def product(left: Array | int, right: Array | int) -> Dense | Kronecker:
 
 def add(forms: Sequence[Form]) -> Form:
     """The sum of forms of one size."""
-    offset, varying = None, []
+    offsets, varying = [], []
     for form in forms:
-        offset = form.offset if offset is None else offset + form.offset
+        if np.count_nonzero(form.offset):
+            offsets.append(form.offset)
         if form.columns.size or form.pieces:
             varying.append(form)
-    assert offset is not None
+    offset = constants_summed(offsets) if len(offsets) > 1 else (offsets or [forms[0].offset])[0]
     if len(varying) < 2:
         return (varying or forms)[0].with_offset(offset)
-    pieces: dict[object, Piece] = {}
+    twins: dict[object, list[Piece]] = {}
     for piece in [piece for form in varying for piece in form.pieces]:
         # Multiples of one expression share these objects, and stay one piece.
         key = id(piece.operator), id(piece.rows), id(piece.columns), id(piece.right)
-        twin = pieces.get(key)
-        pieces[key] = piece if twin is None else replace(twin, left=twin.left + piece.left)
+        twins.setdefault(key, []).append(piece)
     return Form(
         np.concatenate([form.values for form in varying]),
         np.concatenate([form.rows for form in varying]),
         np.concatenate([form.columns for form in varying]),
         offset,
-        list(pieces.values()),
+        [piece for group in twins.values() for piece in _joined(group)],
     )
+
+
+def _joined(twins: list[Piece]) -> list[Piece]:
+    """The sum of pieces that differ only in `left`; nothing if they cancel."""
+    if len(twins) == 1:
+        return twins
+    lefts = np.array(np.broadcast_arrays(*(piece.left for piece in twins)))
+    left = without_residue(lefts.sum(axis=0), np.abs(lefts).sum(axis=0), len(twins))
+    return [replace(twins[0], left=left if left.ndim else float(left))] if left.any() else []
+
+
+def pulled_back(piece: Piece, weights: Array) -> Array:
+    """Mᵀ · weights for the piece's M, without its `right`, and zero where that cancels."""
+    operator, weights = piece.operator, piece.left * weights
+    sizes = np.sqrt(operator.squared_rmatvec(weights * weights))
+    return without_residue(operator.rmatvec(weights), sizes, weights.size)
 
 
 def stack(forms: Sequence[Form]) -> Form:

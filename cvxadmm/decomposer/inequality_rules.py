@@ -187,7 +187,9 @@ def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: Form) -> Rea
 
 
 def _quad_form(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
-    if not _is_radius(limit) or not (root := to.constants.matrix(node.args[1]).root).shape[0]:
+    if not _is_radius(limit):
+        return None
+    if not (root := to.constants.matrix(node.args[1]).root(to.tick)).shape[0]:
         return None
     return _squares(to, to.times(to.form(node.args[0]), root), root.shape[0], limit.offset, 1.0)
 

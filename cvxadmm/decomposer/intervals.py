@@ -9,12 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxadmm.arrays import Array, Indices, as_slice, compiled
-from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, pick, span
+from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, pick, span, stack
+from cvxadmm.decomposer.sketch import Rows
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.prox import Piecewise, Term
-
-#: A row with no variables in it may miss by this much, which is rounding in its constants.
-ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,15 +142,19 @@ def _bounds(size: int, places: Indices, coefficients: Array, ends: Array) -> tup
     return bounds, setters[setters >= 0]
 
 
-def find_intervals(form: Form, width: int) -> Intervals:
-    """The intervals that make up form ≤ 0, for an x of `width` entries."""
+def find_intervals(inequalities: Rows, width: int) -> Intervals:
+    """The intervals that make up rows ≤ 0, for an x of `width` entries."""
+    form = stack(inequalities.forms)
     if not (form.offset < np.inf).all():
         if np.isnan(form.offset).any():
             raise ValueError("An inequality's constant term is NaN, as from ∞ − ∞ or 0 · ∞.")
         possible = form.offset < np.inf  # the other rows become 1 ≤ 0
         form = form.scaled(possible.astype(float)).with_offset(np.where(possible, form.offset, 1.0))
     form, counts = _without_bound_rows(form).compressed(width)
-    rows = np.flatnonzero(np.where(counts == 0, form.offset > ROUNDING, form.offset > -np.inf))
+    needed = form.offset > np.where(counts == 0, 0.0, -np.inf)
+    if (bare := np.flatnonzero(needed & (counts == 0))).size:
+        needed[bare] = form.offset[bare] > inequalities.allowed(bare)
+    rows = np.flatnonzero(needed)
     live, size = as_slice(rows), width + form.size
     if form.selection:
         places, coefficients = form.columns[live].copy(), form.values[live].copy()

@@ -16,9 +16,11 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxadmm.arrays import Array, Indices
-from cvxadmm.decomposer.forms import Weight, pick
-from cvxadmm.decomposer.survey import LINEAR
+from cvxadmm import rounding
+from cvxadmm.arrays import Indices
+from cvxadmm.decomposer.forms import Weight, pick, plain, span
+from cvxadmm.decomposer.memory import TooLarge
+from cvxadmm.decomposer.survey import LINEAR, describe
 from cvxadmm.decomposer.walk import SELECTORS, STACKS, WRAPPERS, is_elementwise
 
 if TYPE_CHECKING:
@@ -33,12 +35,15 @@ class Objective:
     def __init__(self, translator: "Translator", rules: dict[type, Rule]) -> None:
         self.translator, self.rules = translator, rules
         self.waiting: list[tuple[Any, Weight]] = []
-        # An expression whose entries are picked out one by one gets its weights all at once.
+        # An expression that is shared, or picked out entry by entry, gets its weights all at once.
         self.picked: dict[int, tuple[Any, list[tuple[Indices, Weight]]]] = {}
 
     def add(self, expression: Any, weight: Weight) -> None:
         """Add ⟨weight, expression⟩, in due course."""
-        self.waiting.append((expression, weight))
+        if id(expression) in self.translator.curvature.shared:
+            self.add_picks(expression, span(expression.size), weight)
+        else:
+            self.waiting.append((expression, weight))
 
     def add_picks(self, expression: Any, picks: Indices, weight: Weight) -> None:
         self.picked.setdefault(id(expression), (expression, []))[1].append((picks, weight))
@@ -47,17 +52,21 @@ class Objective:
         while self.waiting or self.picked:
             batch, self.waiting = self.waiting, []
             for expression, weight in batch:
-                self._dispatch(expression, weight)
+                try:
+                    self._dispatch(expression, weight)
+                except TooLarge as error:
+                    raise error.naming(describe(expression)) from None
             if not self.waiting:
                 for expression, shares in self.picked.values():
-                    total: Array = np.zeros(expression.size)
-                    for picks, weight in shares:
-                        np.add.at(total, picks, weight)
-                    self.add(expression, total)
+                    picks = np.concatenate([picks for picks, _ in shares])
+                    weights = np.concatenate([w * np.ones(picks.size) for picks, w in shares])
+                    total = rounding.summed(picks, weights, expression.size)
+                    self.waiting.append((expression, plain(total)))
                 self.picked = {}
 
     def _dispatch(self, node: Any, weight: Weight) -> None:
         translator, kind = self.translator, type(node)
+        translator.tick()
         if isinstance(weight, np.ndarray) and weight.size == 1:
             weight = weight.item()
         curvature = translator.curvature(node)
@@ -97,9 +106,9 @@ def _product(to: "Translator", node: Any, weight: Weight) -> bool:
     if not isinstance(weight, np.ndarray):
         weight = np.full(math.prod(node.shape), weight)
     if on_left:
-        passed = matrix.T @ weight.reshape((matrix.shape[0], -1), order="F")
+        passed = rounding.product(matrix.T, weight.reshape((matrix.shape[0], -1), order="F"))
     else:
-        passed = weight.reshape((-1, matrix.shape[1]), order="F") @ matrix.T
+        passed = rounding.product(weight.reshape((-1, matrix.shape[1]), order="F"), matrix.T)
     to.objective.add(argument, np.ravel(passed, order="F"))
     return True
 

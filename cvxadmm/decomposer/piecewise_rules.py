@@ -11,10 +11,11 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.pnorm import Pnorm
 
+from cvxadmm import rounding
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.forms import Form, Weight, plain
 from cvxadmm.decomposer.objective import over_argument
-from cvxadmm.decomposer.sketch import Ramps
+from cvxadmm.decomposer.sketch import LOOSE_LIMIT, Ramps
 from cvxadmm.operators import Dense, Piece
 
 if TYPE_CHECKING:
@@ -126,6 +127,11 @@ def extremum(to: "Translator", atom: Any, weight: Weight) -> bool:
     slope = weight if upward else -weight
     if (clipped := _clipped(to, atom)) is not None:
         inner, level = clipped
+        if to.is_linear(inner) and np.any((-level if upward else level) > LOOSE_LIMIT):
+            # max(a, b) = a + (b − a)₊ as well, which does not lose a in the rounding of b.
+            to.objective.add(inner, weight)
+            _beyond(to, inner, level, not upward, slope, 0.0)
+            return True
         to.sketch.constant += float(np.broadcast_to(weight * level, atom.size).sum())
         _beyond(to, inner, level, upward, slope, 0.0)
         return True
@@ -152,8 +158,8 @@ def quad_form(to: "Translator", atom: Any, weight: Weight) -> None:
     form, matrix = to.form(atom.args[0]), to.constants.matrix(atom.args[1])
     selection = form.as_selection()
     if selection is None and (matrix.dense or form.pieces) and isinstance(matrix.value, np.ndarray):
-        if matrix.root.shape[0]:
-            to.sketch.squares.append((to.times(form, matrix.root), np.abs(weight)))
+        if (root := matrix.root(to.tick)).shape[0]:
+            to.sketch.squares.append((to.times(form, root), np.abs(weight)))
         return
     form = selection or (to.sketch.define(form) if form.pieces else form)
     if form.offset.any():
@@ -177,5 +183,5 @@ def _congruent(form: Form, values: Any, rows: Any, columns: Any) -> forms.Triple
     used, at = np.unique(form.columns, return_inverse=True)
     outer = sp.csr_array((form.values, (form.rows, at)), shape=(form.size, used.size))
     inner = sp.csr_array((values, (rows, columns)), shape=(form.size, form.size))
-    product = (outer.T @ inner @ outer).tocoo()
+    product = rounding.product(rounding.product(outer.T, inner), outer).tocoo()
     return product.data, used[product.row], used[product.col]

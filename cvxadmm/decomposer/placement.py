@@ -7,12 +7,12 @@ from dataclasses import fields
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask
+from cvxadmm.arrays import Array, Indices, Mask, largest
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.chains import take_chains
 from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, plain, span, spread
 from cvxadmm.decomposer.intervals import BoundDuals, find_intervals
-from cvxadmm.decomposer.sketch import Ramps, Request, Rows, Sketch
+from cvxadmm.decomposer.sketch import LOOSE_LIMIT, Ramps, Request, Rows, Sketch
 from cvxadmm.prox import Function, LambdaMax, Piecewise, Term, compose, stack_terms
 from cvxadmm.prox.piecewise import FREE, LEFT, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
 
@@ -107,7 +107,11 @@ class Placement:
             return
         if form is None or not self._fits(request, form):
             part = "slack of " + (getattr(function, "symbol", "") or repr(function))
-            request.columns = self._slack(request.form, part, request.name)
+            form = request.form
+            if function.is_set and LOOSE_LIMIT < largest(form.offset) < np.inf:
+                function = compose(function, 1.0, form.offset)
+                form = form.with_offset(np.zeros(form.size))
+            request.columns = self._slack(form, part, request.name)
             return self.terms.append(Term(function, request.columns))
         require_finite(form.offset, request.name)
         offset = form.offset
@@ -226,7 +230,7 @@ class Placement:
         ramped, ramps = self._place_ramps() if sketch.ramps else (NO_INDICES, NO_VALUES)
         inequalities, used = self._inequalities(), np.zeros(n, bool)
         used[ramped] = True
-        found = find_intervals(forms.stack(inequalities.forms), n) if inequalities.size else None
+        found = find_intervals(inequalities, n) if inequalities.size else None
         if found is not None:
             found.lower[:n][found.lower[:n] <= self._floor] = -np.inf
             used = np.append(used, np.zeros(found.lower.size - n, bool))
@@ -253,6 +257,7 @@ class Placement:
                 # The slack is the row less its bound; of two bounds, the one nearer to zero.
                 low, high = lower[count:], upper[count:]
                 shift = np.where(np.abs(low) < np.abs(high), low, high)
+                shift[(low < -LOOSE_LIMIT) & (high > LOOSE_LIMIT)] = 0.0
                 low -= shift
                 high -= shift
                 form = sketch.subset(found.form, used[n:]).with_offset(-shift)

@@ -1,20 +1,38 @@
 """Constant matrices times forms. Each function returns None where the result would fill in."""
 
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxadmm import rounding
 from cvxadmm.arrays import Array, Indices, as_slice
-from cvxadmm.decomposer.forms import Form, Triplets, distinct, plain, product, span, zeros
+from cvxadmm.clock import interruptibly
+from cvxadmm.decomposer.forms import (
+    Form,
+    Triplets,
+    distinct,
+    plain,
+    product,
+    pulled_back,
+    span,
+    zeros,
+)
+from cvxadmm.decomposer.memory import require_memory
 from cvxadmm.operators import Dense, Piece
+from cvxadmm.operators.ldl import Pattern
+from cvxadmm.operators.roots import sparse_root
 from cvxadmm.operators.stacked import SMALL_PIECE
+from cvxadmm.operators.systems.base import Tick
 
 #: A dense matrix with at most this share of nonzeros is treated as sparse.
 SPARSE_SHARE = 0.1
 #: Products of sparse maps are multiplied out up to this many entries, whatever their growth.
 AFFORDABLE = 200_000
+#: Up to this order a dense root is quick, and surer of a singular matrix's rank than a sparse one.
+QUICK_ROOT = 300
 
 
 class Matrix:
@@ -23,6 +41,7 @@ class Matrix:
     def __init__(self, value: Any) -> None:
         self.value = value
         self._triplets: Triplets | None = None
+        self._root: Matrix | None = None
         self.shape: tuple[int, int] = value.shape
         self.dense = isinstance(value, np.ndarray) and _worth_keeping(value)
 
@@ -52,20 +71,37 @@ class Matrix:
             return self
         return Matrix((self.value + self.value.T) / 2)
 
-    @cached_property
-    def root(self) -> "Matrix":
-        """An R with RᵀR = ±M, for a semidefinite M."""
-        square = self.symmetric.value
-        square = square.toarray() if sp.issparse(square) else square
-        square = square if np.trace(square) >= 0 else -square
-        try:
-            return Matrix(np.linalg.cholesky(square).T)
-        except np.linalg.LinAlgError:
-            # Equal diagonal entries keep the small ones from being lost beside the large.
-            scale = np.sqrt(np.where(np.diag(square) > 0, np.diag(square), 1.0))
-            values, vectors = np.linalg.eigh(square / scale / scale[:, None])
-            kept = values > 1e-14 * values[-1]
-            return Matrix((vectors[:, kept] * np.sqrt(values[kept])).T * scale)
+    def root(self, tick: Tick) -> "Matrix":
+        """An R with RᵀR = ±M, for a semidefinite M. It is sparse if M is."""
+        if self._root is None:
+            square = self.symmetric.value
+            square = square if square.diagonal().sum() >= 0 else -square
+            if self.shape[0] <= QUICK_ROOT:
+                root = _dense_root(square)
+            elif self.dense or (root := _sparse_root(sp.csr_array(square), tick)) is None:
+                require_memory(self.shape[0] ** 2, each=40)
+                root = interruptibly(lambda: _dense_root(square), tick)
+            self._root = Matrix(root)
+        return self._root
+
+
+def _sparse_root(square: Any, tick: Tick) -> Any:
+    above = sp.triu(square, 1, format="coo")
+    require_memory(Pattern(square.shape[0], above.data, above.row, above.col).fill(tick).entries)
+    return interruptibly(lambda: sparse_root(square), tick)
+
+
+def _dense_root(square: Any) -> Array:
+    square = square.toarray() if sp.issparse(square) else square
+    # Equal diagonal entries keep the small ones from being lost beside the large.
+    scale = np.sqrt(np.where(np.diag(square) > 0, np.diag(square), 1.0))
+    with suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky(square)
+        if (np.diag(factor) > 1e-6 * scale).all():  # a smaller pivot may be rounding
+            return factor.T
+    values, vectors = np.linalg.eigh(square / scale / scale[:, None])
+    kept = values > 1e-14 * values[-1]
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
 
 
 @lru_cache(maxsize=32)
@@ -105,13 +141,11 @@ def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
         rows, at = np.unique(targets[used], return_inverse=True)
         shape = (rows.size, piece.rows.size)
         factor = sp.csr_array((weights[used], (at, position[sources[used]])), shape=shape)
-        factor.data *= np.broadcast_to(piece.left, piece.rows.shape)[factor.indices]
-        if isinstance(piece.operator, Dense) and rows.size > 16:
-            if rows.size > 2 * piece.rows.size:
-                return None
-            matrix = factor @ piece.operator.matrix
-        elif rows.size <= 16:
-            matrix = np.array([piece.operator.rmatvec(row) for row in factor.toarray()])
+        if rows.size <= 16:
+            matrix = np.array([pulled_back(piece, row) for row in factor.toarray()])
+        elif isinstance(piece.operator, Dense) and rows.size <= 2 * piece.rows.size:
+            factor.data *= np.broadcast_to(piece.left, piece.rows.shape)[factor.indices]
+            matrix = rounding.product(factor, piece.operator.matrix)
         else:
             return None
         pieces.append(Piece(Dense(matrix), rows, piece.columns, 1.0, piece.right))
@@ -159,7 +193,7 @@ def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None
         return None
     pieces = [
         Piece(
-            Dense((matrix[:, p.row_slice] * p.left) @ p.operator.toarray()),
+            Dense(rounding.product(matrix[:, p.row_slice] * p.left, p.operator.toarray())),
             rows,
             p.columns,
             right=p.right,
@@ -168,7 +202,7 @@ def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None
     ]
     if columns.size:
         inner = sp.csr_array((form.values, (at, form.rows)), shape=(columns.size, form.size))
-        pieces.append(Piece(Dense((inner @ matrix.T).T), rows, columns))
+        pieces.append(Piece(Dense(rounding.product(inner, matrix.T).T), rows, columns))
     return Form.build([], pieces, offset)
 
 
@@ -185,6 +219,7 @@ def times(form: Form, matrix: Matrix, on_left: bool) -> Form | None:
         mostly_full = isinstance(value, np.ndarray) and 2 * values.size > value.size
         if mostly_full and min(m, n) > 4 and values.size * count > 5 * AFFORDABLE:
             return sandwiched(form, value, count) if on_left else sandwiched(form, count, value)
+        require_memory(values.size * count)
         copies: Indices = span(count)[:, None]
         if on_left:
             targets, sources = targets + outer * copies, sources + inner * copies

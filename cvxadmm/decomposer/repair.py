@@ -32,6 +32,7 @@ class Repair:
             sketch.symmetries,
         )
         self.definitions, self.curved = sketch.definitions, sketch.curved
+        self.definite = sketch.definite
         self.intermediate = np.concatenate([NO_INDICES, *sketch.auxiliary.get("intermediate", ())])
         self.copied = [request for request in sketch.semidefinite if not request.direct]
         self.bounded, self.lower, self.upper = sketch.all_bounds()
@@ -54,6 +55,10 @@ class Repair:
             units = np.ones(self.size) if units is None else units
             self._enter_domains(x, units, [*self.domains, *tangents])
         return x
+
+    def at(self, form: Form, x: Array) -> Array:
+        """A form's value at the user's variables, whatever the intermediate entries hold."""
+        return self._on_own_entries(form.matrix(self.size)).matvec(x) + form.offset
 
     def _meet_attributes(self, x: Array) -> None:
         for upper, lower in self.mirrors:

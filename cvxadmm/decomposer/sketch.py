@@ -12,6 +12,14 @@ from cvxadmm.decomposer.forms import Form, Triplets, Weight
 from cvxadmm.operators import Piece
 from cvxadmm.prox import Function
 
+#: A limit this far from zero stays out of its row, whose digits it would swamp.
+LOOSE_LIMIT = 1e7
+#: A row with no variable may always miss by this much, as a zero that was computed does.
+ROUNDED_ZERO = 1e-12
+
+#: How far each of some rows may miss by rounding alone, if it turns out to hold no variable.
+Allowance = Callable[[], Array]
+
 
 @dataclass(frozen=True)
 class Ramps:
@@ -53,10 +61,24 @@ class Rows:
         self.forms: list[Form] = []
         self.names: list[tuple[str, int, int]] = []
         self.size = 0
+        self._allowances: list[Allowance | None] = []
 
-    def add(self, form: Form, name: str) -> slice:
+    def allowed(self, rows: Indices) -> Array:
+        """How far these rows, which hold no variable, may miss."""
+        allowed = np.full(rows.size, ROUNDED_ZERO)
+        owners = np.searchsorted([stop for _, _, stop in self.names], rows, side="right")
+        for k in np.unique(owners[owners < len(self._allowances)]):
+            if (allowance := self._allowances[k]) is not None:
+                (_, start, stop), noise, at = self.names[k], allowance(), owners == k
+                allowed[at] += (
+                    noise[rows[at] - start] if noise.size == stop - start else noise.max()
+                )
+        return allowed
+
+    def add(self, form: Form, name: str, allowance: Allowance | None = None) -> slice:
         start, self.size = self.size, self.size + form.size
         self.forms.append(form)
+        self._allowances.append(allowance)
         self.names.append((name, start, self.size))
         return slice(start, self.size)
 
@@ -71,6 +93,7 @@ class Sketch:
         self.auxiliary: dict[str, list[Indices]] = {}
         #: What the rules are working on, for naming rows.
         self.source = "the objective"
+        self.allowance: Allowance | None = None
 
         self.constant = 0.0
         self.linear: list[tuple[Form, Weight]] = []
@@ -92,6 +115,8 @@ class Sketch:
         #: What the objective's value needs of the point: forms ≥ 0 (> 0 if marked), and forms = 0.
         self.domains: list[tuple[Form, bool]] = []
         self.symmetries: list[Form] = []
+        #: Square matrices whose eigenvalues must be positive.
+        self.definite: list[Form] = []
         #: Entries that must have exactly these values.
         self.pins: list[tuple[Indices, Array]] = []
         #: What it needs of concave expressions: a least value, and whether that is strict.
@@ -136,10 +161,10 @@ class Sketch:
         return forms.stack(entries).columns, lower, upper
 
     def require_zero(self, form: Form) -> slice:
-        return self.zero.add(form, self.source)
+        return self.zero.add(form, self.source, self.allowance)
 
     def require_nonpositive(self, form: Form) -> slice:
-        return self.nonpositive.add(form, self.source)
+        return self.nonpositive.add(form, self.source, self.allowance)
 
     def apply(
         self,

@@ -20,6 +20,9 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 from scipy.sparse.linalg import ArpackNoConvergence
 
+from cvxadmm.clock import interruptibly
+from cvxadmm.operators.systems.base import Tick
+
 #: How deeply expressions may be nested. CVXPY itself runs out of stack at about this depth.
 MAX_DEPTH = 250
 TOO_DEEP = (
@@ -33,6 +36,9 @@ CONVEX, CONCAVE, _NO_ATOM, _NO_VARIABLE = 1, 2, 4, 8
 AFFINE = CONVEX | CONCAVE
 LINEAR = AFFINE | _NO_ATOM
 CONSTANT = LINEAR | _NO_VARIABLE
+
+#: Up to this order, testing a matrix for definiteness is too quick to need interrupting.
+QUICK_TEST = 1000
 
 _PRODUCTS = (MulExpression, multiply, DivExpression)
 
@@ -91,8 +97,11 @@ def _quadratic_curvature(atom: Any) -> int:
 class Survey:
     """The curvature of every node seen so far, and the Parameters among them."""
 
-    def __init__(self, linear_atoms: frozenset[type]) -> None:
+    def __init__(self, linear_atoms: frozenset[type], tick: Tick = lambda: None) -> None:
+        self.tick = tick
         self.known: dict[int, int] = {}
+        #: The sums that are used more than once. Each use would repeat their terms.
+        self.shared: set[int] = set()
         self.parameters: dict[int, Any] = {}
         #: In the order of `Problem.variables`.
         self.variables: dict[int, Any] = {}
@@ -101,9 +110,10 @@ class Survey:
         self._roots: list[Any] = []  # held so that no id is reused
 
     def copy(self) -> "Survey":
-        other = Survey(self._linear_atoms)
+        other = Survey(self._linear_atoms, self.tick)
         other.known, other.parameters = dict(self.known), dict(self.parameters)
         other.complex, other._roots = self.complex, list(self._roots)
+        other.shared = set(self.shared)
         return other
 
     def __call__(self, expression: Any) -> int:
@@ -131,6 +141,8 @@ class Survey:
             part = known.get(id(argument))
             if part is None:
                 part = self._visit(argument, depth + 1)
+            elif type(argument) is AddExpression:
+                self.shared.add(id(argument))
             parts.append(part)
             common &= part
         if not linear:
@@ -146,6 +158,7 @@ class Survey:
                 _flipped(common) if kind is NegExpression else _composed(node, AFFINE, parts)
             )
         known[id(node)] = curvature
+        self.tick()
         return curvature
 
     def _product(self, node: Any, parts: list[int]) -> int:
@@ -182,7 +195,10 @@ class Survey:
         if kind.is_convex is not Atom.is_convex or kind.is_concave is not Atom.is_concave:
             return CONVEX * bool(node.is_convex()) | CONCAVE * bool(node.is_concave())
         if kind is QuadForm:
-            return _composed(node, _quadratic_curvature(node), parts)
+            if node.args[0].size <= QUICK_TEST:
+                return _composed(node, _quadratic_curvature(node), parts)
+            own = interruptibly(lambda: _quadratic_curvature(node), self.tick)
+            return _composed(node, own, parts)
         own = CONVEX * bool(node.is_atom_convex()) | CONCAVE * bool(node.is_atom_concave())
         return _composed(node, own, parts)
 

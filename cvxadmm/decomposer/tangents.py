@@ -1,9 +1,12 @@
 """Move a solution until the concave arguments of atoms, such as 1 − x² in a root, are in domain.
 
 A concave g lies below its tangents, so g(z) ≥ 0 needs g(x) + ∇g(x)·(z − x) ≥ 0. Those rows go to
-the repair for affine arguments, round after round: Newton's method, with a growing overshoot.
+the repair for affine arguments, round after round: Newton's method, with a growing overshoot. A
+matrix that must be definite is the case g = λ_min, whose tangents are vᵀMv for its eigenvectors v.
 """
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -19,12 +22,60 @@ from cvxadmm.decomposer.variables import Layout
 ROUNDS = 12
 #: The first round aims this far inside, as a share of how far a row was outside.
 OVERSHOOT = 0.01
+#: An eigenvalue below this share of the largest may have either sign when CVXPY computes it.
+SINGULAR = 1e-14
+#: A singular matrix moves this many units inside, where its inverse does not blow rounding up.
+INSIDE = 1e-9
+
+
+def enter_definite_cones(repair: Repair, x: Array, units: Array) -> Array:
+    """The moved point, or x if none is found."""
+    point = x
+    for k in range(ROUNDS):
+        rows = [_raised(repair, form, point, units, 2.0**k) for form in repair.definite]
+        if not any(rows):
+            return point
+        point = repair(point, units, [(form, True) for form in rows if form])
+    return x
+
+
+def _raised(repair: Repair, form: Form, x: Array, units: Array, overshoot: float) -> Form | None:
+    """vᵀMv − a margin, for the eigenvectors v of M's smallest eigenvalues; None if M ≻ 0."""
+    order = math.isqrt(form.size)
+    matrix = repair.at(form, x).reshape(order, order)
+    matrix = (matrix + matrix.T) / 2
+    if not np.isfinite(matrix).all():
+        return None
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix - SINGULAR * np.diag(np.diag(matrix)))
+        if np.linalg.eigvalsh(matrix)[0] > 0:
+            return None
+    (values, vectors), linear = np.linalg.eigh(matrix), form.matrix(x.size)
+    unit = math.sqrt(linear.squared_matvec(units**2)[:: order + 1].min())
+    margin = overshoot * max(-values[0], SINGULAR * values[-1], INSIDE * unit)
+    small = vectors[:, values < margin].T
+    weights = (small[:, :, None] * small[:, None, :]).reshape(len(small), form.size)
+    slopes = np.array([linear.rmatvec(row) for row in weights]).reshape(len(small), x.size)
+    rows, columns = slopes.nonzero()
+    return Form(slopes[rows, columns], rows, columns, weights @ form.offset - margin)
 
 
 def enter_curved_domains(
     repair: Repair, layouts: list[Layout], x: Array, units: Array | None
 ) -> Array:
-    """The moved point, or x if none is found. CVXPY evaluates g, so the variables are written."""
+    """The moved point, or x if none is found. CVXPY differentiates g at the variables' values,
+    so those are written, and put back."""
+    before = [layout.variable._value for layout in layouts]
+    try:
+        return _enter_curved_domains(repair, layouts, x, units)
+    finally:
+        for layout, value in zip(layouts, before, strict=True):
+            layout.variable._value = value
+
+
+def _enter_curved_domains(
+    repair: Repair, layouts: list[Layout], x: Array, units: Array | None
+) -> Array:
     own = {layout.variable.id: layout for layout in layouts}
     arguments = [
         (g, level, strictly)

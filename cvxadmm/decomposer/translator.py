@@ -1,5 +1,6 @@
 """Runs the rules over a problem. An atom that has none, or is nested, goes to cones by itself."""
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -7,15 +8,19 @@ import numpy as np
 from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from cvxadmm.arrays import Array, largest
 from cvxadmm.decomposer import atom_rules, constraint_rules, forms, own_atoms
 from cvxadmm.decomposer.complexes import Pair, Splitter, or_zero
 from cvxadmm.decomposer.constants import Constants
+from cvxadmm.decomposer.evaluation import TermSizes
 from cvxadmm.decomposer.forms import Form
 from cvxadmm.decomposer.inequality_rules import Reader
 from cvxadmm.decomposer.objective import Objective
@@ -23,6 +28,31 @@ from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.decomposer.survey import Survey
 from cvxadmm.decomposer.variables import lay_out
 from cvxadmm.decomposer.walk import Walker
+from cvxadmm.rounding import CANCELLED, EPSILON
+
+#: The arguments that must be positive definite for CVXPY to evaluate the atom.
+_DEFINITE = {
+    cp.log_det: slice(1),
+    cp.tr_inv: slice(1),
+    cp.von_neumann_entr: slice(1),
+    cp.quantum_rel_entr: slice(2),
+    MatrixFrac: slice(1, 2),
+}
+_OF_SYMMETRIC = (cp.lambda_max, cp.lambda_sum_largest, *_DEFINITE)
+#: The sizes of variables are not known yet. Cancelled terms are taken to leave this much a unit.
+UNKNOWN_RESIDUE = 1e-9
+
+
+def _rounding(survey: Survey, constants: Constants, constraint: Any) -> Array:
+    """What rounding may leave of each entry of a constraint whose terms all cancel."""
+
+    def other(node: Any) -> Any:
+        arguments = [a for a in node.args if isinstance(a, cp.Expression)]
+        return np.array(max((largest(sizes(a)) for a in arguments), default=UNKNOWN_RESIDUE))
+
+    sizes = TermSizes(survey, constants, other, 4 * EPSILON)
+    sides = [constraint.expr] if type(constraint) in (Equality, Inequality) else constraint.args
+    return np.nan_to_num(np.concatenate([sizes(side).ravel(order="F") for side in sides]), posinf=0)
 
 
 class Translator(Walker):
@@ -34,6 +64,8 @@ class Translator(Walker):
         for layout in self.layouts:
             self.bind(layout.variable, layout.real, plain=not layout.variable.num_attributes)
         self.objective: Objective = Objective(self, atom_rules.RULES | own_atoms.rules())
+        #: (name, expression, sign), for each sign · expression ≤ 0 that is not linear.
+        self.rewritten: list[tuple[str, Any, float]] = []
         self._splitter = Splitter(self, self.layouts) if survey.complex else None
 
     def close(self) -> None:
@@ -68,7 +100,18 @@ class Translator(Walker):
         rule = constraint_rules.RULES.get(type(constraint).__name__)
         if rule is None:
             raise ValueError(f"A constraint of class {type(constraint).__name__} is not supported.")
-        return rule(self, constraint)
+        outer = self.sketch.allowance
+        self.sketch.allowance = partial(_rounding, self.curvature, self.constants, constraint)
+        reader = rule(self, constraint)
+        self.sketch.allowance = outer
+        return reader
+
+    def impose_written(self, constraint: Any) -> Reader:
+        """Impose a constraint of the user's, and note it for the audit if it is rewritten."""
+        if type(constraint) in (Inequality, NonPos, NonNeg) and not self.is_linear(constraint.expr):
+            sign = -1.0 if type(constraint) is NonNeg else 1.0
+            self.rewritten.append((self.sketch.source, constraint.expr, sign))
+        return self.impose(constraint)
 
     def open_problem(self, node: Any) -> Any:
         """Impose the constraints of a `partial_optimize`, and give its objective."""
@@ -82,28 +125,53 @@ class Translator(Walker):
             return self.form(self.open_problem(atom))
         if kind is indicator:
             for constraint in atom.args:
-                self.impose(constraint)
+                self.impose_written(constraint)
             return Form.constant(np.zeros(1))
         if kind is QuadForm:
             matrix = self.constants.matrix(atom.args[1])
-            if not matrix.root.shape[0]:
+            if not (root := matrix.root(self.tick)).shape[0]:
                 return Form.constant(np.zeros(1))
-            image = self._stand_in(self.times(self.form(atom.args[0]), matrix.root))
+            image = self._stand_in(self.times(self.form(atom.args[0]), root))
             sign = 1.0 if matrix.value.diagonal().sum() >= 0 else -1.0
             return self.form(cp.sum_squares(image)).scaled(sign)
         if kind not in CANON_METHODS:
             return own_atoms.epigraph(self, atom)
         self.note_domain(atom)
-        arguments = [
-            a if self.is_linear(a) else self._stand_in(self.form(a), a.shape) for a in atom.args
-        ]
-        expression, constraints = CANON_METHODS[kind](atom, arguments)
+        if kind is cp.perspective:  # its arguments must be the very variables of its function
+            expression, constraints = CANON_METHODS[kind](atom, atom.args)
+        else:
+            # CVXPY's rules read their arguments' values, and some fail on those of a past solve.
+            atom = atom.copy([self._without_values(atom, argument) for argument in atom.args])
+            if kind is cp.sum_largest:  # beyond the number of entries, its rule would be unbounded
+                atom.k = min(atom.k, self.runs(atom)[1])
+            elif kind is cp.lambda_sum_largest:
+                atom.k = min(atom.k, atom.args[0].shape[-1])
+            expression, constraints = CANON_METHODS[kind](atom, atom.args)
         for constraint in constraints:
             self.impose(constraint)
         expression = cp.Expression.cast_to_const(expression)
         if expression.size == atom.size:
             return self.form(expression)
         return self.broadcast(expression, atom.shape)
+
+    def _without_values(self, atom: Any, argument: Any) -> Any:
+        if self.is_constant(argument):
+            return argument
+        form, shape = self.form(argument), argument.shape
+        if type(atom) in _OF_SYMMETRIC and len(shape) == 2 and shape[0] == shape[1]:
+            if argument.is_symmetric() or self._skew(argument) is None:
+                return wraps.symmetric_wrap(self._stand_in(form, shape))
+        return self._stand_in(form, shape)
+
+    def _skew(self, matrix: Any) -> Form | None:
+        """M − Mᵀ, or None if that is mere rounding beside the coefficients of M."""
+        form, mirrored = self.form(matrix), self.grid(matrix.shape).mT.ravel(order="F")
+        skew = forms.add([form, self.gather(form, mirrored).scaled(-1.0)]).merged()
+        if skew.pieces or largest(skew.offset) > CANCELLED * largest(form.offset):
+            return skew
+        used, column = np.unique(form.columns, return_inverse=True)
+        sizes = np.bincount(column, np.abs(form.values))[used.searchsorted(skew.columns)]
+        return skew if (np.abs(skew.values) > CANCELLED * sizes).any() else None
 
     def _stand_in(self, form: Form, shape: tuple[int, ...] | None = None) -> Any:
         """A CVXPY variable whose form is this one."""
@@ -129,9 +197,11 @@ class Translator(Walker):
         elif isinstance(atom, Pnorm) and atom.p < 1:
             self._keep_above(first, 0.0, strictly=False)
         elif kind in (cp.lambda_max, cp.lambda_sum_largest, cp.tr_inv):
-            form, mirrored = self.form(first), self.grid(first.shape).mT.ravel(order="F")
-            skew = forms.add([form, self.gather(form, mirrored).scaled(-1.0)])
-            self.sketch.symmetries.append(skew)
+            if (skew := self._skew(first)) is not None:
+                self.sketch.symmetries.append(skew)
+        for matrix in atom.args[_DEFINITE.get(kind, slice(0))]:
+            if not self.is_constant(matrix):
+                self.sketch.definite.append(self.form(matrix))
 
     def _pin_where_reference_is_zero(self, atom: Any) -> None:
         """x log(x/0) is finite only at x = 0 exactly."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.decomposer.constants import Constants, current_value, dense, numbers
 from cvxadmm.decomposer.forms import Form, Weight, pick, span, stack
+from cvxadmm.decomposer.memory import TooLarge, require_memory
 from cvxadmm.decomposer.sketch import Request, Sketch
 from cvxadmm.prox import SemidefiniteCone
 
@@ -97,6 +98,10 @@ def _bounds(variable: Any, constants: Constants) -> tuple[Weight, Weight]:
 def lay_out(variable: Any, sketch: Sketch, constants: Constants, own: bool = False) -> Layout:
     """Give a variable its entries. Unless it is the user's `own`, they are auxiliary."""
     name, size = variable.name() if own else "epigraph", math.prod(variable.shape)
+    try:
+        require_memory(size, each=32)
+    except TooLarge as error:
+        raise error.naming(f"The variable {variable.name()}") from None
     if not variable.num_attributes or not size:
         columns = sketch.allocate(size, name, not own)
         return Layout(variable, columns, Form.of(columns))

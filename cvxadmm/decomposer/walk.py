@@ -23,11 +23,14 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxadmm.arrays import Indices
 from cvxadmm.decomposer import forms, products
 from cvxadmm.decomposer.constants import Constants, dense
-from cvxadmm.decomposer.forms import Form, Triplets, Weight, span
+from cvxadmm.decomposer.forms import SHORT, Form, Triplets, Weight, span
+from cvxadmm.decomposer.memory import TooLarge, require_memory
 from cvxadmm.decomposer.products import Matrix
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.decomposer.survey import CONSTANT, LINEAR, Survey, describe
 from cvxadmm.decomposer.variables import lay_out
+from cvxadmm.operators import Piece
+from cvxadmm.operators.convolution import Convolution
 
 Shape = tuple[int, ...]
 
@@ -39,6 +42,8 @@ SELECTORS = (
     *(cp.reshape, cp.transpose, diag_mat, cp.upper_tri),
 )
 STACKS = (Hstack, Vstack, Concatenate)
+#: Beyond so many taps and entries, a convolution's FFT beats its band, which could be factorised.
+LONG_KERNEL, LARGE_BAND = 64, 1e6
 
 
 class Walker(ABC):
@@ -46,6 +51,7 @@ class Walker(ABC):
 
     def __init__(self, sketch: Sketch, survey: Survey, constants: Constants) -> None:
         self.sketch, self.curvature, self.constants = sketch, survey, constants
+        self.tick = survey.tick
         self._forms: dict[int, Form] = {}
         self._variables: dict[int, Form] = {}
         self._plain: set[int] = set()
@@ -72,7 +78,12 @@ class Walker(ABC):
 
     def form(self, expression: Any) -> Form:
         form = self._forms.get(id(expression))
-        if form is None:
+        if form is not None:
+            return form
+        self.tick()
+        try:
+            if math.prod(expression.shape) > SHORT:
+                require_memory(math.prod(expression.shape), each=32)
             if (self.curvature.known.get(id(expression)) or self.curvature(expression)) == CONSTANT:
                 form = Form.constant(self.constants.flat(expression, expression.shape))
             elif (rule := _RULES.get(type(expression))) is not None:
@@ -83,13 +94,19 @@ class Walker(ABC):
                 form = self._variables[expression.id]
             else:
                 form = self.epigraph(expression)
-            self._forms[id(expression)] = form
+        except TooLarge as error:
+            raise error.naming(describe(expression)) from None
+        if id(expression) in self.curvature.shared and form.columns.size > 2 * form.size:
+            width = self.sketch.size
+            form = form.compressed(width)[0] if 4 * form.columns.size > width else form.merged()
+        self._forms[id(expression)] = form
         return form
 
     def grid(self, shape: Shape) -> Indices:
         """Each entry's position in Fortran order, as an array of this shape."""
         grid = self._grids.get(shape)
         if grid is None:
+            require_memory(math.prod(shape), each=32)
             grid = self._grids[shape] = np.arange(math.prod(shape)).reshape(shape, order="F")
         return grid
 
@@ -270,6 +287,7 @@ def _batched_matmul(walker: Walker, node: Any, on_left: bool) -> Form:
     a = walker.grid(left.shape if left.ndim > 1 else (1, left.size))[..., :, :, None]
     b = walker.grid(right.shape if right.ndim > 1 else (right.size, 1))[..., None, :, :]
     a, b = np.broadcast_arrays(a, b)
+    require_memory(a.size)
     targets = np.broadcast_to(walker.grid(a.shape[:-2] + a.shape[-1:])[..., None, :], a.shape)
     constant, argument, at, sources = (left, right, a, b) if on_left else (right, left, b, a)
     weights = walker.constants.flat(constant, constant.shape)[at]
@@ -282,6 +300,7 @@ def _kron(walker: Walker, node: Any) -> Form:
     on_left = walker.is_constant(node.args[0])
     constant, argument = node.args if on_left else node.args[::-1]
     values, i, j = walker.constants.matrix(constant).triplets
+    require_memory(values.size * argument.size)
     i, j = i[:, None], j[:, None]
     q, p = np.divmod(span(argument.size), argument.shape[0])
     m, n = node.args[1].shape
@@ -294,6 +313,12 @@ def _kron(walker: Walker, node: Any) -> Form:
 def _convolve(walker: Walker, node: Any) -> Form:
     kernel, form = np.ravel(dense(walker.constants.value(node.args[0]))), walker.form(node.args[1])
     taps, sources = np.flatnonzero(kernel), span(form.size)
+    if min(taps.size, form.size) > LONG_KERNEL and taps.size * form.size > LARGE_BAND:
+        form = form.as_selection() or walker.sketch.define(form)
+        operator = Convolution(kernel, form.size)
+        piece = Piece(operator, span(node.size), form.columns, right=forms.plain(form.values))
+        return Form.build([], [piece], operator.matvec(form.offset))
+    require_memory(taps.size * form.size)
     targets = (taps[:, None] + sources).ravel()
     entries = kernel[taps].repeat(form.size), targets, np.tile(sources, taps.size)
     return walker.mapped(form, entries, node.size)

@@ -6,6 +6,12 @@ from cvxadmm.driver.certify import Report
 from cvxadmm.model import Model
 from cvxadmm.plan.summary import Plan
 
+LIKELY = (
+    "The certificate rules out points of ordinary size, but could not be made firm. "
+    "If the solution may be huge, rescale the variables."
+)
+OFFSET = "The point is accurate beside its own size, but not beside its distances to the data."
+
 
 def divergence(plan: Plan, iteration: int) -> str:
     cure = "the default blocks, step and textbook" if plan.method == "sgs-admm" else "its defaults"

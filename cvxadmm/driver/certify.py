@@ -22,14 +22,6 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
-def floor(unit: Array | float) -> Array:
-    """The size that stands in for terms which vanish: the unit, but at most the user's own 1.
-
-    Only for a huge unit, where 1 would be lost in rounding, does it exceed 1.
-    """
-    return np.minimum(unit, np.maximum(1.0, 1e-6 * unit))
-
-
 def shrinkage(normalised: Array) -> float:
     """Units come from the data. If the iterate is much smaller, tolerances follow it down."""
     return min(1.0, max(1e-3, norm(normalised) / math.sqrt(max(normalised.size, 1))))
@@ -54,6 +46,7 @@ class Certifier:
         # Where an entry has a curvature p of its own, a dual residual s costs at most s²/2p.
         own = (P.column_counts() == 1) & (diagonal > 1e-3 * self.scaling.entry_penalty)
         self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None
+        self.is_fitted = setup.origin is not None
         self.slope_unit = self.scaling.entry_worth / self.scaling.entry
         self.piecewise = all(
             term.function.polyhedral or isinstance(term.function, Piecewise)
@@ -61,6 +54,13 @@ class Certifier:
         )
         worths = self.scaling.entry_worth
         self.objective_unit = float(np.exp(np.log(worths).mean())) if worths.size else 1.0
+
+    def floor(self, unit: Array | float) -> Array:
+        """The size that stands in for terms which vanish: the unit, but at most the user's own 1.
+
+        It exceeds 1 only for a huge unit, where 1 would be lost in rounding, or a fitted one.
+        """
+        return np.minimum(unit, np.inf if self.is_fitted else np.maximum(1.0, 1e-6 * unit))
 
     def measure(self, point: Point) -> "Report":
         return Report(self, point)
@@ -138,6 +138,12 @@ class Report:
         return shrinkage(self.point.x / self.certifier.scaling.entry)
 
     @property
+    def sizes(self) -> Array:
+        """For each entry, the size beside which a change of it is small."""
+        units, x = self.certifier.scaling.entry, self.point.x
+        return np.maximum(np.abs(x), units * self._primal_shrinkage)
+
+    @property
     def _row_squares(self) -> Array:
         return self.certifier.model.A.squared_matvec(self.point.x**2)
 
@@ -169,7 +175,7 @@ class Report:
         """Each row's violation, as a multiple of its tolerance."""
         c = self.certifier
         terms = np.maximum(np.sqrt(self._row_squares), np.abs(c.model.b))
-        least = c.eps_abs * floor(c.scaling.row * self._primal_shrinkage)
+        least = c.eps_abs * c.floor(c.scaling.row * self._primal_shrinkage)
         return np.abs(self.violation) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
 
     @cached_property
@@ -216,18 +222,18 @@ class Report:
         gap, products = abs(self.settling) + self._complementarity, self.point.y * self.violation
         for total, length in (self._entry_gap, (float(products.sum()), norm(products))):
             gap += max(abs(total), length)
-        return gap / self._gap_tolerance
+        return gap / self.gap_tolerance
 
     @property
     def settling_error(self) -> float:
         """The part of `gap_error` that is due to slacks being off their rows."""
-        return abs(self.settling) / self._gap_tolerance
+        return abs(self.settling) / self.gap_tolerance
 
     @cached_property
-    def _gap_tolerance(self) -> float:
+    def gap_tolerance(self) -> float:
         c, y = self.certifier, self.point.y
         size = min(abs(self.objective), abs(self.objective - c.model.constant))
-        least = c.eps_abs * float(floor(0.01 * c.objective_unit * self._primal_shrinkage))
+        least = c.eps_abs * float(c.floor(0.01 * c.objective_unit * self._primal_shrinkage))
         noise = ROUNDING * (self._cost_size + dot(np.abs(c.model.b), np.abs(y)))
         return max(c.eps_rel * size, least, noise, 1e-300)
 

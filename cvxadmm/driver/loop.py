@@ -2,19 +2,28 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cvxadmm.arrays import Array
+from cvxadmm.claims import Audit, Claim, Doubt
 from cvxadmm.clock import Clock, TimeUp
 from cvxadmm.driver import advice, blas
 from cvxadmm.driver.acceleration import accelerate
-from cvxadmm.driver.certificates import LONG_REACH, REACH, prove_descent, prove_infeasible
+from cvxadmm.driver.certificates import (
+    CANCELLATION,
+    Certificate,
+    Grade,
+    prove_descent,
+    prove_infeasible,
+)
 from cvxadmm.driver.certify import Certifier, Report
-from cvxadmm.driver.log import Log
+from cvxadmm.driver.log import COLUMNS, Log
 from cvxadmm.driver.polish import Polisher
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
@@ -25,15 +34,40 @@ from cvxadmm.methods.parallel import Parallel
 from cvxadmm.model import Model, Point
 from cvxadmm.newton import Ray
 from cvxadmm.options import Options
+from cvxadmm.plan.refit import WORTHWHILE, refitted, shrinkage
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 from cvxadmm.problem import BlockProblem
+from cvxadmm.prox.piecewise import Piecewise
 
 # A run with no guarantee has diverged once its iterates have grown this many times.
 GROWTH = 1e7
 # At default tolerances, a run this cheap (operations an iteration) goes on for three more digits.
 CHEAP = 2e4
 EXTRA_DIGITS = 1e-3
+# A point that has passed is overruled only by a certificate whose margin is beyond single precision.
+OVERRULING_MARGIN = 1e-7
+# A likely certificate has this many more iterations, and three times those so far, to become firm.
+PATIENCE = 1000
+# Before this iteration a rough certificate is more often the run's first long strides.
+ROUGH_WAIT = 200
+# Units are fitted to the iterate at most this often.
+MOST_REFITS = 6
+# Before a point has passed, its distances may mislead, so they must call for this much shrinking.
+FAR_OFF = 1e4
+# After a doubt the tolerances tighten by at most this factor, and never below the least.
+TIGHTENING, LEAST_TOLERANCE = 30.0, 1e-14
+
+
+def _no_plan(name: str) -> Plan:
+    return Plan(name, "not begun", [], False, "the time ran out during set-up")
+
+
+def not_begun(name: str, seconds: float) -> Result:
+    """The result when the time ran out before there was a model."""
+    history, nothing = {column: np.zeros(0) for column in COLUMNS}, Point(np.zeros(0), np.zeros(0))
+    message = "Stopped at time_limit while reading the problem. Try a higher time_limit."
+    return Result("user_limit", math.nan, 0, seconds, _no_plan(name), history, nothing, [], message)
 
 
 class Run:
@@ -48,7 +82,17 @@ class Run:
         self.certifier = Certifier(setup)
         self.polisher = Polisher(setup)
         self.name = name
-        self.plan = Plan(name, "not begun", [], False, "the time ran out during set-up")
+        self.plan = _no_plan(name)
+        #: The problem as it was given, whatever units and tolerances the run moves on to.
+        self.given = setup
+        self.audit: Audit | None = None
+        self.claims_objective = True
+        #: The last point that passed the tests but was then doubted, its value, and why.
+        self.doubted: tuple[Point, float, str] | None = None
+        #: The status that a likely certificate suggests, and the iteration that last gave one.
+        self.likely: tuple[str, Point, int] | None = None
+        self.purify_at: dict[tuple[str, Grade], int] = {}
+        self.likely_until, self.refits, self.next_refit = 0, 0, 200
         self.method: Method | None = None
         self.report: Report | None = None
         self.best: Report | None = None
@@ -81,6 +125,7 @@ class Run:
         limit = options.max_iter or method.max_iter
         stride = 1 if options.textbook else method.stride
         count = min(1 if every else stride - self.iteration % stride, limit - self.iteration)
+        setup = self.setup
         with np.errstate(all="ignore"):
             self.accelerator.advance(count)
             self.iteration += count
@@ -94,7 +139,7 @@ class Run:
                 self._judge(method, report)
         if self.status is None and self.iteration >= limit:
             self.stop("max_iter")
-        return Iterate(self.iteration, method.rho, report, self.setup.model.parts)
+        return Iterate(self.iteration, method.rho, report, setup)
 
     def _measure(self, method: Method) -> Report:
         return self.certifier.measure(method.point())
@@ -106,56 +151,185 @@ class Run:
             if not exact and (method.work or math.inf) < CHEAP:
                 self.refine_until = 2 * self.iteration + 50
         self._consider(report)
+        sharpened = False
         if self.status is None and self.polisher.is_due(method, self.iteration, report):
-            self._polish(method, report)
+            sharpened = self._polish(method, report)
         if self.status is not None:
             return
         if self.best is not None:
-            if self.iteration >= self.refine_until or self.best.error <= EXTRA_DIGITS:
-                self.status = "optimal"
-                return
+            if sharpened or self.iteration >= self.refine_until or self.best.error <= EXTRA_DIGITS:
+                self._conclude(self.best)
+                if self.status is not None or self.method is not method:
+                    return
+        elif self.likely and self.iteration >= self.likely_until:
+            self._settle_likely()
+            return
         elif self._has_blown_up(report):
             self._diverge()
+            return
+        elif self.iteration >= self.next_refit and self._refit_if_stuck(report):
             return
         if not self.options.textbook and (successor := method.adapt(self.iteration, report)):
             self._adopt(successor)
 
     def _consider(self, report: Report) -> None:
-        """Keep the point if it is optimal; else look for a certificate in its movement."""
-        if report.optimal:
-            if self.best is None or report.error < self.best.error:
-                self.best = report
+        """Keep the point if it is optimal, and look for a certificate in its movement."""
+        if report.optimal and (self.best is None or report.error < self.best.error):
+            self.best = report
+        if report.optimal and not self.refine_until:
             return
         earlier, point = self.earlier, report.raw
         self.earlier = point
         if earlier is not None:
-            self._examine(Ray(point, point.x - earlier.x, point.y - earlier.y, self.polisher.ahead))
+            self._examine(Ray(point, point.x - earlier.x, point.y - earlier.y))
 
     def _examine(self, ray: Ray) -> None:
-        if self.best is not None:
+        setup, passed = self.setup, self.best is not None or self.doubted is not None
+        if self.best is not None and self.best.primal_error <= EXTRA_DIGITS:
             return
-        setup, reach = self.setup, LONG_REACH if ray.early else REACH
-        if ray.dy is not None and (proof := prove_infeasible(setup, ray.dy, ray.at, reach)):
-            self.status, self.certificate = "infeasible", proof
-        elif ray.dx is not None and (proof := prove_descent(setup, ray.dx, ray.at, reach)):
-            self._settle_feasibility(proof)
+        margin = OVERRULING_MARGIN if passed else CANCELLATION
+        if ray.dy is not None:
+            self._try(
+                "infeasible", partial(prove_infeasible, setup, ray.dy, ray.at, least_margin=margin)
+            )
+        if self.status is None and self.best is None and ray.dx is not None:
+            self._try("unbounded", partial(prove_descent, setup, ray.dx, ray.at))
 
-    def _settle_feasibility(self, ray: Point) -> None:
-        """A ray of descent shows unboundedness only if some point is feasible."""
-        eps_abs, eps_rel = self.options.tolerances
-        options = read_options("sgs-admm", {"eps_abs": eps_abs, "eps_rel": eps_rel})
-        setup = Setup(feasibility_problem(self.setup.model), options, clock=self.setup.clock)
-        found = _complete(Run("sgs-admm", setup))
-        if found.status == "user_limit":
-            self.status = "user_limit"
-            self.message = "The problem is infeasible or unbounded, but a limit came before which."
-        elif found.status == "infeasible":
-            self.status, self.certificate = "infeasible", found.point
+    def _try(self, status: str, prove: Callable[..., Certificate | None]) -> None:
+        """Purifying costs factorisations, so it is tried only once for each doubling of the run."""
+        proof = prove()
+        if proof is not None and proof.grade < Grade.FIRM:
+            if self.iteration >= self.purify_at.get(
+                (status, proof.grade), 0 if proof else ROUGH_WAIT
+            ):
+                self.purify_at[status, proof.grade] = 2 * self.iteration
+                proof = prove(purify=True)
+        if proof:
+            self._weigh(status, proof)
+
+    def _weigh(self, status: str, proof: Certificate) -> None:
+        """End on a firm certificate. Give a likely one time to become firm, or to be disproved."""
+        if proof.grade == Grade.FIRM:
+            self._end_without_solution(status, proof.point, "")
         else:
-            self.status, self.certificate = "unbounded", ray
+            self.likely = status, proof.point, self.iteration
+            self.likely_until = self.likely_until or 4 * self.iteration + PATIENCE
 
-    def _polish(self, method: Method, start: Report) -> None:
-        """Judge the Newton finish's points just as the method's own."""
+    def _settle_likely(self) -> None:
+        assert self.likely is not None
+        (status, proof, seen), self.likely, self.likely_until = self.likely, None, 0
+        if 2 * seen >= self.iteration:
+            self._end_without_solution(status, proof, "_inaccurate")
+
+    def _end_without_solution(self, status: str, proof: Point, doubt: str) -> None:
+        """A ray of descent shows unboundedness only if some point is feasible."""
+        self.status, self.certificate, self.best = status + doubt, proof, None
+        if status == "unbounded":
+            found = self._find_feasible_point()
+            if found.status.startswith("infeasible"):
+                self.status, self.certificate = found.status, found.point
+            elif found.status != "optimal":
+                self.status = "unbounded_inaccurate"
+                self.message = "There is a ray of descent, but no feasible point was confirmed."
+        if self.status.endswith("_inaccurate") and not self.message:
+            self.message = advice.LIKELY
+
+    def _find_feasible_point(self) -> Result:
+        eps_abs, eps_rel = self.given.options.tolerances
+        options = read_options("sgs-admm", {"eps_abs": eps_abs, "eps_rel": eps_rel})
+        model = feasibility_problem(self.given.model)
+        run = Run("sgs-admm", Setup(model, options, clock=self.setup.clock))
+        run.audit, run.claims_objective = self.audit, False
+        return _complete(run)
+
+    def _in_given_terms(self, point: Point) -> Point:
+        """The point in the user's variables. Rounding must not carry it over a bound."""
+        if self.setup.origin is None:
+            return point
+        x = point.x + self.setup.origin
+        for term in self.given.model.terms:
+            if isinstance(term.function, Piecewise):
+                x[term.entries] = term.function.project(x[term.entries])
+        return Point(x, point.y, point.u)
+
+    def _fitted(self, report: Report, gain: float = WORTHWHILE) -> Setup | None:
+        """The problem in units that suit the point, if the present ones do not."""
+        if self.setup.deferred or self.refits >= MOST_REFITS:
+            return None
+        tolerance = max(self.given.options.tolerances)
+        accuracy = min(report.error, 1.0) * max(self.setup.options.tolerances)
+        factors = shrinkage(self.setup, report.point.x, accuracy, tolerance, gain)
+        if (factors == 1).all():
+            return None
+        setup = refitted(self.setup, report.point, factors)
+        setup.options = self.given.options
+        return setup
+
+    def _doubt(self, report: Report) -> tuple[Doubt | None, Setup | None]:
+        """Why a point that passed is not optimal after all, and better units if that is why."""
+        if (fitted := self._fitted(report)) is not None:
+            assert fitted.start is not None
+            if not (report := Certifier(fitted).measure(fitted.start)).optimal:
+                return Doubt(report.error, advice.OFFSET), fitted
+        if self.audit is None:
+            return None, None
+        setup, tolerance = fitted or self.setup, max(self.given.options.tolerances)
+        allowed = report.gap_tolerance * tolerance / max(setup.options.tolerances)
+        objective = (report.objective, allowed) if self.claims_objective else None
+        assert self.best is not None
+        x = self._in_given_terms(self.best.point).x
+        return self.audit(Claim(x, report.sizes, tolerance, objective)), None
+
+    def _conclude(self, best: Report, go_on: bool = True) -> None:
+        """Call the best point optimal, unless there is a doubt. Then go on, if that is allowed."""
+        with np.errstate(all="ignore"):
+            doubt, fitted = self._doubt(best)
+        if doubt is None:
+            self.status = "optimal"
+            return
+        self.doubted = self._in_given_terms(best.point), best.objective, doubt.reason
+        self.best, self.plan.polished, self.refine_until = None, False, 0
+        self.log.say(doubt.reason)
+        if not go_on or not (self._restart(fitted) or self._tighten(best.error, doubt.error)):
+            self.status = "optimal_inaccurate"
+
+    def _restart(self, setup: Setup | None) -> bool:
+        """Begin the method again in fitted units, if there are any and it can."""
+        if setup is None or self.options.textbook or not METHODS[self.name].restartable:
+            return False
+        notes, method = self.plan.notes, METHODS[self.name].begin(setup)
+        self.setup, self.certifier, self.polisher = setup, Certifier(setup), Polisher(setup)
+        self.polisher.counted, self.refits = self.iteration, self.refits + 1
+        self.report = self.earlier = self.first_size = self.likely = None
+        method.plan.notes += [note for note in notes if note not in method.plan.notes]
+        method.plan.notes.append(
+            f"origin and units fitted to the point at iteration {self.iteration}"
+        )
+        self._adopt(method)
+        return True
+
+    def _refit_if_stuck(self, report: Report) -> bool:
+        """Beside a large offset the penalties are far off, and the gap may be lost in rounding."""
+        self.next_refit = 2 * self.iteration
+        if self.options.textbook or not METHODS[self.name].restartable:
+            return False
+        passing = max(report.primal_error, report.dual_error) <= 1
+        return self._restart(self._fitted(report, WORTHWHILE if passing else FAR_OFF))
+
+    def _tighten(self, error: float, excess: float) -> bool:
+        """Ask for more digits than the doubted point had, if there are more to be had."""
+        factor = min(error, 1.0) / min(2 * excess, TIGHTENING)
+        eps_abs, eps_rel = (factor * eps for eps in self.setup.options.tolerances)
+        if not max(eps_abs, eps_rel) >= LEAST_TOLERANCE:
+            return False
+        self.setup = copy(self.setup)
+        self.setup.options = replace(self.setup.options, eps_abs=eps_abs, eps_rel=eps_rel)
+        self.certifier = Certifier(self.setup)
+        self.polisher = self.polisher.again(self.setup)
+        return True
+
+    def _polish(self, method: Method, start: Report) -> bool:
+        """Judge the Newton finish's points just as the method's own. Did it give the best one?"""
         earlier, before = self.earlier, self.best
         self.earlier, closest = None, start
         try:
@@ -173,14 +347,25 @@ class Run:
             self.earlier = earlier
             self.plan.notes.append(self.polisher.note(self.iteration))
             self.log.say(self.plan.notes[-1])
-            if self.best is not None and self.best is not before:
-                self.plan.polished, self.status = True, "optimal"
+            if sharpened := self.best is not None and self.best is not before:
+                self.plan.polished = True
                 self.log.record(self.iteration, method.rho, self.best)
         if self.status is None and self.best is None and closest is not start:
-            if message := self.polisher.at_rounding_floor(closest):
+            if self.doubted and self.setup.options is not self.given.options:
+                self._try_again(closest)
+            elif message := self.polisher.at_rounding_floor(closest):
                 self.status, self.message, self.report = "optimal_inaccurate", message, closest
-                self.plan.polished = True
+                self.plan.polished, self.doubted = True, None
                 self.log.record(self.iteration, method.rho, closest)
+        return sharpened
+
+    def _try_again(self, report: Report) -> None:
+        """A point that misses the tightened tolerance may still pass the user's, and the audit."""
+        if report.error * max(self.setup.options.tolerances) <= max(self.given.options.tolerances):
+            self.best = report
+            with np.errstate(all="ignore"):
+                passes = self._doubt(report)[0] is None
+            self.status, self.best = ("optimal", report) if passes else (None, None)
 
     def _size(self, report: Report) -> float:
         return self.setup.scaling.size_of(report.raw)
@@ -190,28 +375,43 @@ class Run:
         self.first_size = self.first_size or max(size, 1.0)
         return size > self.first_size * (1e60 if self.plan.guaranteed else GROWTH)
 
-    def _diverge(self) -> None:
+    def _end_with_what_there_is(self) -> bool:
+        """A point that has passed, or a likely certificate, is more to give than the last iterate."""
         if self.best is not None:
-            self.status = "optimal"
-            return
-        self.status, self.message = "user_limit", advice.divergence(self.plan, self.iteration)
-        warnings.warn(self.message, RuntimeWarning, stacklevel=2)
+            self._conclude(self.best, go_on=False)
+        elif self.doubted is not None:
+            if self.report is not None:
+                self._try_again(self.report)
+            self.status = self.status or "optimal_inaccurate"
+        elif self.likely is not None:
+            self._settle_likely()
+        return self.status is not None
+
+    def _diverge(self) -> None:
+        if not self._end_with_what_there_is():
+            self.status, self.message = "user_limit", advice.divergence(self.plan, self.iteration)
+            warnings.warn(self.message, RuntimeWarning, stacklevel=2)
 
     def stop(self, limit: str) -> None:
         """End at a limit. A point that has passed every test is still optimal."""
         if self.best is None and self.report is not None and self.report.optimal:
             self.best = self.report
-        self.status = "user_limit" if self.best is None else "optimal"
-        if self.best is None:
+        if not self._end_with_what_there_is():
+            self.status = "user_limit"
             self.message = advice.stall(self.setup.model, self.plan, self.report, limit)
 
     def result(self) -> Result:
         assert self.status is not None
-        report = self.best or self.report or self.certifier.measure(self.setup.first_point())
-        value = {"infeasible": math.inf, "unbounded": -math.inf}.get(self.status, report.objective)
-        point = self.certificate or report.point
-        if self.options.textbook and self.status == "user_limit":
-            point = _own_iterate(self.setup.model, report)
+        if self.certificate is not None:
+            point = self.certificate
+            value = math.inf if self.status.startswith("infeasible") else -math.inf
+        elif self.status == "optimal_inaccurate" and self.doubted is not None:
+            point, value, self.message = self.doubted
+        else:
+            report = self.best or self.report or self.certifier.measure(self.setup.first_point())
+            point, value = self._in_given_terms(report.point), report.objective
+            if self.options.textbook and self.status == "user_limit":
+                point = _own_iterate(self.setup.model, report)
         if self.message:
             self.log.say(self.message)
         self.log.end(self.status)
@@ -278,6 +478,7 @@ def run(
     guess: Array | None = None,
     memory: dict[str, Any] | None = None,
     began: float | None = None,
+    audit: Audit | None = None,
 ) -> Result:
     """Solve with checked options. `guess` has NaN where nothing is known."""
     memory = {} if memory is None else memory
@@ -285,7 +486,7 @@ def run(
     clock.reset(options.time_limit, began)
     with blas.limited(_blas_threads(method, problem, options)):
         run = _new_run(method, problem, options, clock=clock, memory=memory)
-        run.setup.start = starting_point(run.setup, guess)
+        run.setup.start, run.audit = starting_point(run.setup, guess), audit
         result = _complete(run)
     usable = result.status.startswith("optimal") or (
         result.status == "user_limit" and result.plan.guaranteed

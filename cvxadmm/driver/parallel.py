@@ -22,7 +22,6 @@ from cvxadmm.driver.reduced import (
 from cvxadmm.driver.result import Iterate, Result
 from cvxadmm.methods.base import Method
 from cvxadmm.methods.parallel import Parallel
-from cvxadmm.model import Point
 from cvxadmm.newton.finish import Ray
 from cvxadmm.options import Options
 from cvxadmm.parallel.team import outline
@@ -104,20 +103,18 @@ class ParallelRun(Run):
             return
         self.next_search = int(1.3 * self.iteration)
         if self.setup.deferred:
-            y = prove_infeasible(self.team, report.state.y - previous.state.y, report.state)
-            if y is not None:
-                self.status = "infeasible"
-                self.certificate = Point(np.zeros(self.team.model.size), y)
+            dy = report.state.y - previous.state.y
+            if proof := prove_infeasible(self.team, dy, report.size):
+                self._weigh("infeasible", proof)
         else:
             before, now = (self.team.point(r.state) for r in (previous, report))
             if previous.is_current:
                 self._examine(Ray(now, now.x - before.x, now.y - before.y))
 
-    def _polish(self, method: Method, start: Report) -> None:
+    def _polish(self, method: Method, start: Report) -> bool:
         if isinstance(start, ReducedReport):
             start = self._fetched(start)
-        if start.finite:
-            super()._polish(method, start)
+        return start.finite and super()._polish(method, start)
 
     def _size(self, report: Report) -> float:
         if not isinstance(report, ReducedReport):

@@ -56,12 +56,17 @@ class Polisher:
         self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
         self.graph: Graph | None = None
         self.finish: Finish | ConeFinish | None = None
-        #: Is a cheap finish still to end? It may reach a solution that is too far for ADMM.
-        self.ahead = False
         self.spent, self.counted = 0.0, 0
         self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
         #: (operations spent, least error so far), a few times for each doubling of the former.
         self.errors: list[tuple[float, float]] = []
+
+    def again(self, setup: Setup) -> "Polisher":
+        """A fresh start at a tighter tolerance, with the work so far to its credit."""
+        other = Polisher(setup)
+        other.spent, other.counted, other.graph = self.spent, self.counted, self.graph
+        other.lifting = self.lifting
+        return other
 
     def _graph(self, method: Method) -> Graph:
         if self.graph is None and self.must_lift:
@@ -122,7 +127,6 @@ class Polisher:
         if self.spent < self.retry_at or self.attempts >= MOST_ATTEMPTS:
             return False
         cost = FAR_STEPS * self._step_cost(method)
-        self.ahead = cost <= CHEAP_FINISH and not self.attempts
         if cost <= TRIFLE and iteration >= FIRST_ITERATIONS:
             return True
         if self.spent < SHARE * cost / 2 or (self.errors and self.spent < 1.2 * self.errors[-1][0]):
@@ -210,7 +214,6 @@ class Polisher:
             lifted = finish.candidates(self.lifting.enter(start.point), warm=False)
             yield from map(self.lifting.restore, lifted)
             self.attempts = MOST_ATTEMPTS  # with no warm start, another would be the same
-        self.ahead = False
         self.retry_at = 4 * (self.spent + finish.steps * cost / FAR_STEPS)
 
     def is_done(self, latest: Report, best: Report | None) -> bool:

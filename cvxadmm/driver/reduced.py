@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cvxadmm.arrays import Array, dot, largest
-from cvxadmm.driver.certificates import CANCELLATION, REACH
+from cvxadmm.driver.certificates import Certificate, Sums, best_of, farkas_sums, with_rows
 from cvxadmm.driver.certify import Certifier, Report, norm, shrinkage
 from cvxadmm.model import Point
 from cvxadmm.options import Options
@@ -93,27 +93,19 @@ def _entry_norms(shard: Shard, primal: float, dual: float, *point: Any) -> tuple
     return [(worst, held.number)], length * length
 
 
-def _farkas(shard: Shard, key: int, y: Array) -> Array:
-    """The shard's shares of the sums in `prove_infeasible`."""
-    w = -shard.model.A.rmatvec(y)
-    near, support, magnitude = np.zeros(w.size), 0.0, 0.0
-    for term in shard.model.terms:
-        near[term.entries], value = term.function.support(w[term.entries])
-        support, magnitude = support + value, magnitude + abs(value)
-    radius = REACH * np.maximum(np.abs(shard.move(key).end[0]), shard.scaling.entry)
-    return np.array([support, magnitude, dot(np.abs(w - near), radius)])
+def _farkas(shard: Shard, y: Array) -> Array:
+    return np.array(farkas_sums(shard.model, shard.scaling.entry, y)[0])
 
 
-def prove_infeasible(team: Team, dy: Array, at: State) -> Array | None:
-    """A y with sup ⟨−Aᵀy, x⟩ + ⟨b, y⟩ = −1 over the domain, if dy gives one."""
-    b, size = team.model.b, largest(dy * team.row_units[0])
-    if not 0 < size < np.inf:
-        return None
-    y = dy / size
-    support, magnitude, drift = team.crew.call(_farkas, at.moves[0][0].key, y)
-    margin = -(support + dot(b, y))
-    noise = CANCELLATION * (magnitude + dot(np.abs(b), np.abs(y)))
-    return y / margin if margin > max(noise, drift) else None
+def prove_infeasible(team: Team, dy: Array, size: float) -> Certificate | None:
+    """`certificates.prove_infeasible`, at an iterate of this size in units."""
+
+    def attempt(y: Array) -> Certificate | None:
+        sums = with_rows(Sums(*team.crew.call(_farkas, y)), team.model.b, y)
+        grade, proof = sums.grade(size), Point(np.zeros(team.model.size), y / sums.margin)
+        return Certificate(proof, grade) if grade else None
+
+    return best_of(dy, 1 / team.row_units[0], attempt)
 
 
 class RemotePoint:

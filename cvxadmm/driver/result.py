@@ -6,7 +6,8 @@ from typing import Any
 
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.driver.certify import Report
-from cvxadmm.model import Part, Point
+from cvxadmm.model import Point
+from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 
 
@@ -14,7 +15,7 @@ from cvxadmm.plan.summary import Plan
 class Result:
     """The end of a run, in the terms of the `BlockProblem`."""
 
-    #: "optimal", "optimal_inaccurate", "user_limit", "infeasible" or "unbounded", as in CVXPY.
+    #: "optimal", "infeasible" or "unbounded", perhaps with "_inaccurate"; or "user_limit".
     status: str
     value: float
     iterations: int
@@ -44,17 +45,18 @@ class Result:
 class Iterate:
     """One iterate. Its arrays are copies, made when first asked for."""
 
-    def __init__(self, iteration: int, rho: float, report: Report, parts: list[Part]) -> None:
+    def __init__(self, iteration: int, rho: float, report: Report, setup: Setup) -> None:
         self.iteration, self.rho = iteration, rho
         self.objective = report.objective
         self.primal_residual = report.primal_residual
         self.dual_residual = report.dual_residual
-        self._point, self._parts = report.raw, parts
+        self._point, self._parts, self._origin = report.raw, setup.model.parts, setup.origin
 
     @cached_property
     def x(self) -> list[Array]:
         """One array for each block."""
-        return [self._point.x[part.index] for part in self._parts]
+        x = self._point.x if self._origin is None else self._point.x + self._origin
+        return [x[part.index] for part in self._parts]
 
     @cached_property
     def y(self) -> Array:

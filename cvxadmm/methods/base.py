@@ -47,6 +47,9 @@ class Method(ABC):
     #: Can the block updates run on a Dask client?
     parallel: ClassVar[bool] = False
 
+    #: May the driver begin it again, on the same problem in shifted variables?
+    restartable: ClassVar[bool] = True
+
     plan: Plan
     #: The penalty now.
     rho: float

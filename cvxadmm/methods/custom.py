@@ -35,6 +35,7 @@ class Method(Sequential):
 
     summary = "A method of your own."
     guarantee = "None is stated."
+    restartable = False
     #: The method's own options, with their defaults. Their values arrive in `settings`.
     defaults: ClassVar[Mapping[str, Any]] = {}
 

@@ -84,7 +84,7 @@ def _measured(shard: Shard, request: tuple, measure: Callable[..., Any], y: Arra
 class Parallel(Method):
     """A method whose x lives on a team's shards. Subclasses give `prepare` and `advance`."""
 
-    parallel = True
+    parallel, restartable = True, False
     stride = 10
     #: The step contracts ‖Δx‖²_G + ‖Δy‖²/τR + overlap·‖Σ A_i Δx_i‖²_R, with the sum over the first
     #: group. Extrapolation uses that norm. None is for a step that extrapolation does not help.

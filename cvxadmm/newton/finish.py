@@ -33,8 +33,6 @@ class Ray:
     at: Point
     dx: Array | None = None
     dy: Array | None = None
-    #: Is it from a path that may yet reach a distant solution? Then it must rule out more.
-    early: bool = False
 
 
 class Finish:
@@ -146,10 +144,10 @@ class Finish:
             if path.u_size > RUNAWAY * u_size:
                 here = self.units.restore(path.v, path.u)
                 for multipliers in (path.u, path.u - u):
-                    yield Ray(here, dy=self.units.multiplier(path.ramps, multipliers), early=True)
+                    yield Ray(here, dy=self.units.multiplier(path.ramps, multipliers))
             if path.v_size > RUNAWAY * v_size:
                 here = Point(start.x, self.units.restore(path.v, path.u).y)
-                yield Ray(here, dx=self.units.direction(path.v - v), early=True)
+                yield Ray(here, dx=self.units.direction(path.v - v))
             v, u = path.v, path.u
         yield self.units.restore(*best[1:])
 

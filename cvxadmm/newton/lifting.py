@@ -147,7 +147,7 @@ class Lifting:
         if isinstance(found, Ray):
             dx = None if found.dx is None else found.dx[:size]
             dy = None if found.dy is None else found.dy[:height]
-            return Ray(Point(found.at.x[:size], found.at.y[:height]), dx, dy, found.early)
+            return Ray(Point(found.at.x[:size], found.at.y[:height]), dx, dy)
         assert found.u is not None
         x, u = found.x[:size].copy(), found.u[:size] + self.new_rows.rmatvec(found.y[height:])
         units = self.original.scaling

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cvxadmm.arrays import Array, Indices, compiled
+from cvxadmm.rounding import CANCELLED, EPSILON
 
 # Unsigned indices spare the compiled code its test for negative ones.
 at = np.uint64
@@ -38,7 +39,10 @@ def multiply_transposed(data: Array, indices: Indices, indptr: Indices, y: Array
 def compress(
     values: Array, rows: Indices, columns: Indices, m: int, n: int
 ) -> tuple[Array, Indices, Indices]:
-    """Triplets to compressed rows, with repeats summed and zeros dropped. Rows are not sorted."""
+    """Triplets to compressed rows, with repeats summed and zeros dropped. Rows are not sorted.
+
+    A sum whose terms cancel to rounding is a zero.
+    """
     ends = np.zeros(m + 1, np.intp)
     for k in range(rows.size):
         ends[rows[k] + 1] += 1
@@ -54,7 +58,10 @@ def compress(
                 data[slot], indices[slot] = values[k], columns[k]
                 ends[rows[k]] += 1
     indptr, seen_at = np.zeros(m + 1, np.intp), np.zeros(n, np.intp)  # one past the slot
-    count, start = 0, 0
+    count, start, longest = 0, 0, 0
+    for i in range(m):
+        longest = max(longest, ends[i] - (ends[i - 1] if i else 0))
+    noise = np.empty(longest)
     for i in range(m):
         first, clean = count, count == start
         for k in range(start, ends[i]):
@@ -65,15 +72,18 @@ def compress(
         for k in range(start, ends[i]):
             j = indices[k]
             if seen_at[j] > first:
-                data[seen_at[j] - 1] += data[k]
+                slot = seen_at[j] - 1
+                data[slot] += data[k]
+                noise[slot - first] += CANCELLED * abs(data[k]) + EPSILON * abs(data[slot])
             else:
+                noise[count - first] = CANCELLED * abs(data[k])
                 data[count], indices[count] = data[k], j
                 count += 1
                 seen_at[j] = count
         merged, count, start = count, first, ends[i]
         for k in range(first, merged):
             seen_at[indices[k]] = 0
-            if data[k] != 0.0:
+            if data[k] != 0.0 and not abs(data[k]) < noise[k - first]:
                 data[count], indices[count] = data[k], indices[k]
                 count += 1
         indptr[i + 1] = count

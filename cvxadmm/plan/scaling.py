@@ -4,7 +4,7 @@ The data is never rescaled. ADMM on the equilibrated problem with penalty ρ is 
 problem with the penalty ρ·worth/unit² on each row or entry, so the methods use those.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,14 @@ from cvxadmm.model import Model, Point
 from cvxadmm.operators.loops import components
 from cvxadmm.plan.rough_units import or_else, rough_units
 from cvxadmm.plan.slacks import Slacks
-from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.prox.base import Term
+from cvxadmm.prox.piecewise import LOWER, UPPER, Piecewise
 
 ROUNDED_ZERO = 1e-11
+# A limit that does not push x from zero is no unit if it is this large, as 1e20 for "no limit" is,
+NO_LIMIT = 1e15
+# or if it is this many times the least of the others.
+LOOSE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,8 @@ class Scaling:
     #: of the objective's change over one unit of each entry, and of each row
     entry_worth: Array
     row_worth: Array
+    #: The independent part of each entry, then of each row of A, then of each row of C.
+    part: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
     @cached_property
     def entry_penalty(self) -> Array:
@@ -57,7 +64,7 @@ def tied_entries(model: Model) -> Indices:
 
 
 def _independent_parts(model: Model, ties: Indices) -> Indices:
-    """A label for each entry, then each row, shared by all that affect one another."""
+    """A label for each entry, then each row of A and of C, shared by all that affect one another."""
     n, m = model.size, model.b.size
     links = [(np.arange(n), ties)]
     for matrix, offset in ((model.A, n), (model.C, n + m), (model.P, 0)):
@@ -66,7 +73,7 @@ def _independent_parts(model: Model, ties: Indices) -> Indices:
             touched = np.concatenate([piece.rows + offset, piece.columns])
             links.append((touched, np.full(touched.size, piece.columns[0])))
     first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))
-    return components(n + m + model.d.size, first, second)[: n + m]
+    return components(n + m + model.d.size, first, second)
 
 
 def _typical(sizes: Array, labels: Indices, count: int) -> Array:
@@ -143,26 +150,51 @@ def _forced_sizes(model: Model, slacks: Slacks) -> tuple[Array, Array]:
     return np.abs(wanted), rows
 
 
-def equilibrate(model: Model, slacks: Slacks) -> Scaling:
-    """Balance the matrices, then size each independent part by its own b, bounds and costs."""
-    n = model.size
-    place, slope = np.zeros(n), np.zeros(n)
-    ties = tied_entries(model)
+def _costs(model: Model) -> tuple[Array, Array, Array, Array]:
+    """For each entry: its term's place and slope, and the quadratic's slope at 0 and curvature."""
+    place, slope = np.zeros((2, model.size))
     for term in model.terms:
-        size = term.index.size
-        place[term.entries], slope[term.entries] = term.function.magnitudes(size)
+        place[term.entries], slope[term.entries] = term.function.magnitudes(term.index.size)
     curvature, pull = np.maximum(model.P.diagonal(), 0.0), model.q
     if model.d.size:
         curvature += model.C.squared_rmatvec(np.ones(model.d.size))
         pull = pull - model.C.rmatvec(model.d)
-    pull = np.abs(pull)
-    labels = _independent_parts(model, ties)
-    part, count = labels[:n], int(labels.max(initial=0)) + 1
+    return place, slope, np.abs(pull), curvature
+
+
+def _with_worths(
+    model: Model, units: Array, labels: Indices, pull: Array, curvature: Array, x: Array | None
+) -> Scaling:
+    entry, row = units[: model.size], units[model.size :]
+    part, of_rows = labels[: entry.size], labels[entry.size : entry.size + row.size]
+    slope = np.maximum(pull, curvature * entry)
+    for term in model.terms:
+        at = term.entries
+        sizes = entry[at] if x is None else np.maximum(entry[at], term.function._clearance(x[at]))
+        slope[at] = np.maximum(slope[at], term.function._slopes(sizes))
+    worth = _typical(slope * entry, part, int(labels.max(initial=0)) + 1)
+    # A part that tells nothing of its costs must not borrow a tolerance from a costlier one.
+    worth = or_else(worth, min(_overall(worth), 1.0))
+    return Scaling(entry, row, worth[part], worth[of_rows], labels)
+
+
+def _without_loose(sizes: Array, units: Array, labels: Indices, count: int) -> Array:
+    """The sizes in units, with zero for those that stand for no limit."""
+    sizes = np.where(sizes < NO_LIMIT, sizes, 0.0) / units
+    least = np.full(count, np.inf)
+    np.minimum.at(least, labels, np.where(sizes > 0, sizes, np.inf))
+    return np.where(sizes < LOOSE * least[labels], sizes, 0.0)
+
+
+def equilibrate(model: Model, slacks: Slacks) -> Scaling:
+    """Balance the matrices, then size each independent part by its own b, bounds and costs."""
+    n, ties = model.size, tied_entries(model)
+    place, slope, pull, curvature = _costs(model)
+    slope, parts = np.maximum(pull, slope), _independent_parts(model, ties)
+    labels, count = parts[: n + model.b.size], int(parts.max(initial=0)) + 1
 
     with np.errstate(all="ignore"):
-        entry, row = _balance(
-            model, slacks, (place, np.maximum(pull, slope), curvature), ties, part
-        )
+        entry, row = _balance(model, slacks, (place, slope, curvature), ties, labels[:n])
         units, sizes = np.concatenate([entry, row]), np.concatenate([place, np.abs(model.b)])
         forced, forced_rows = _forced_sizes(model, slacks)
         # A quadratic pulls x to its minimiser, unless a bound stops it first.
@@ -175,10 +207,37 @@ def equilibrate(model: Model, slacks: Slacks) -> Scaling:
             pushes[pushes < noise], sizes[sizes < noise] = 0.0, 0.0
         reach = _typical(pushes / units, labels, count)
         if np.isnan(reach).any():
-            reach = or_else(reach, _typical(sizes / units, labels, count))
+            limits = _without_loose(sizes, units, labels, count)
+            reach = or_else(reach, _typical(limits, labels, count))
             reach = or_else(reach, _overall(reach))
-        entry, row = entry * reach[part], row * reach[labels[n:]]
-        change = np.maximum(np.maximum(pull, slope), curvature * entry) * entry
-        worth = _typical(change, part, count)
-        worth = or_else(worth, _overall(worth))
-    return Scaling(entry, row, worth[part], worth[labels[n:]])
+        units *= reach[labels]
+        return _with_worths(model, units, parts, pull, curvature, None)
+
+
+def resized(model: Model, scaling: Scaling, factors: Array, x: Array) -> Scaling:
+    """The units times a factor for each independent part, with the objective's unit near x."""
+    units = np.concatenate([scaling.entry, scaling.row])
+    with np.errstate(all="ignore"):
+        units *= factors[scaling.part[: units.size]]
+        return _with_worths(model, units, scaling.part, *_costs(model)[2:], x)
+
+
+def without_loose_limits(model: Model, units: Array) -> Model:
+    """The model less its bounds and sets that lie far beyond the units; itself if it has none."""
+    terms = []
+    for term in model.terms:
+        function, size, far = term.function, term.index.size, LOOSE * units[term.entries]
+        if isinstance(function, Piecewise):
+            lower, upper = function.table[:, LOWER], function.table[:, UPPER]
+            below, above = (lower < -far) & (lower > -np.inf), (upper > far) & (upper < np.inf)
+            if below.any() or above.any():
+                table = function.rows(size).copy()
+                table[below, LOWER], table[above, UPPER] = -np.inf, np.inf
+                term = Term(Piecewise.from_table(table), term.index)
+        elif function.is_set and (loose := function.magnitudes(size)[0] > far).any():
+            groups = function.groups(size)
+            if not (kept := np.flatnonzero(np.bincount(groups, loose)[groups] == 0)).size:
+                continue
+            term = Term(function.restrict(kept, size), term.index[kept])
+        terms.append(term)
+    return model if terms == model.terms else replace(model, terms=terms)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from cvxadmm.arrays import Array
 from cvxadmm.clock import Clock
 from cvxadmm.model import Model, Point
 from cvxadmm.options import Options
-from cvxadmm.plan.scaling import Scaling, equilibrate
+from cvxadmm.plan.scaling import Scaling, equilibrate, without_loose_limits
 from cvxadmm.plan.slacks import Slacks, find_slacks
+from cvxadmm.rounding import EPSILON
 
 
 @dataclass(eq=False)
@@ -24,6 +26,15 @@ class Setup:
     memory: dict[str, Any] = field(default_factory=dict)
     #: Blocks that only a client's workers will load. `model` then holds b and no data.
     deferred: list[Any] | None = None
+    #: Where the model's zero lies in the user's variables, if it has been moved.
+    origin: Array | None = None
+
+    @cached_property
+    def row_noise(self) -> Array | float:
+        """How much rounding moving the origin may have put into b."""
+        if self.origin is None:
+            return 0.0
+        return 64 * EPSILON * np.sqrt(self.model.A.squared_matvec(self.origin**2))
 
     @cached_property
     def slacks(self) -> Slacks:
@@ -32,6 +43,10 @@ class Setup:
     @cached_property
     def scaling(self) -> Scaling:
         return equilibrate(self.model, self.slacks)
+
+    @cached_property
+    def relaxed(self) -> Model:
+        return without_loose_limits(self.model, self.scaling.entry)
 
     def first_point(self) -> Point:
         """A copy of the start, or zeros."""

@@ -71,6 +71,17 @@ class Function(ABC):
         """
         return np.zeros(size), np.zeros(size)
 
+    def _slopes(self, units: Array) -> Array:
+        """The size of a subgradient where x has these sizes, 0 if that is not known."""
+        return self.magnitudes(units.size)[1]
+
+    def _clearance(self, x: Array) -> Array:
+        """How far each entry of x is from where f changes its nature, such as a bound or an apex.
+
+        Unlike |x|, it stays the same if f and x are shifted together. It is 0 where f does not say.
+        """
+        return np.zeros(x.size)
+
     def cost(self, size: int) -> float:
         """Rough count of the operations in one prox."""
         return 10.0 * size

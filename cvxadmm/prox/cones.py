@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.base import numbers
 from cvxadmm.prox.family import Family
-from cvxadmm.prox.roots import MAX_STEPS, newton_step, settled
+from cvxadmm.prox.roots import MAX_STEPS, TINY, newton_step, settled
 
 # Beyond this, an exponential is lost in rounding beside 1, with room to spare.
 LARGEST_LOG = 200.0
@@ -133,6 +133,15 @@ class ExponentialCone(TripleCone):
     def prox_rows(self, rows: Array, t: Array) -> Array:
         return _project_on_exponential(rows)
 
+    def support(self, u: Array) -> tuple[Array, float]:
+        # The polar cone is a·exp(b/a − 1) ≤ −c, for a ≥ 0. A projection loses a c that is tiny.
+        a, b, c = self.as_rows(super().support(u)[0]).T
+        with np.errstate(all="ignore"):
+            needed = a * np.exp(b / a - 1)
+        inside = (a > 0) & (needed <= np.abs(a) + np.abs(b) + 2 * np.abs(c))
+        c = np.fmin(c, np.where(inside, -np.maximum(needed, TINY), 0.0))
+        return np.column_stack([a * inside, np.where(inside, b, b.clip(None, 0)), c]).ravel(), 0.0
+
 
 class PowerCone(TripleCone):
     """The set x^alpha · y^(1 − alpha) ≥ |z|, x ≥ 0, y ≥ 0, with one alpha or one for each cone."""
@@ -146,3 +155,10 @@ class PowerCone(TripleCone):
 
     def prox_rows(self, rows: Array, t: Array) -> Array:
         return _project_on_power(rows, t)
+
+    def support(self, u: Array) -> tuple[Array, float]:
+        # The polar cone is (−a/α)^α · (−b/(1 − α))^(1 − α) ≥ |c|. A projection loses a tiny a or b.
+        (a, b, c), alpha = self.as_rows(super().support(u)[0]).T, self.parameter
+        a, b = a.clip(None, 0), b.clip(None, 0)
+        most = (-a / alpha) ** alpha * (-b / (1 - alpha)) ** (1 - alpha)
+        return np.column_stack([a, b, c.clip(-most, most)]).ravel(), 0.0

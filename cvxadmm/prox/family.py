@@ -113,6 +113,9 @@ class Family(Function):
     def magnitudes(self, size: int) -> tuple[Array, Array]:
         return np.zeros(size), np.zeros(size) if self.is_set else self.spread(self.parameter, size)
 
+    def _clearance(self, x: Array) -> Array:
+        return np.abs(x)
+
     def cost(self, size: int) -> float:
         return self.effort * size
 

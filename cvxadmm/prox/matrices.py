@@ -120,7 +120,9 @@ def _eigenvalues(matrices: Array) -> Array:
 def _map_eigenvalues(matrices: Array, change: Callable[[Array], Array]) -> Array:
     """The symmetric part with its eigenvalues changed, and exactly symmetric."""
     values, vectors = np.linalg.eigh(_symmetric_part(matrices))
-    values = change(values)
+    before, values = values, change(values)
+    if np.array_equal(before, values):
+        return _symmetric_part(matrices)
     first = int(values.any(axis=0).argmax())
     values, vectors = values[:, None, first:], vectors[:, :, first:]
     return _symmetric_part((vectors * values) @ vectors.mT)
@@ -160,15 +162,24 @@ class OnSemidefinite(EigenvalueFunction):
             return self.matrices(np.full(v.size, np.nan))
         return _map_eigenvalues(self.matrices(v), _positive)
 
+    def _clean_positive_part(self, v: Array) -> Array:
+        """The same, without the dust that eigenvectors leave where v has small or zero entries."""
+        given = _symmetric_part(self.matrices(v))
+        used = given.diagonal(axis1=1, axis2=2) != 0
+        part = self._positive_part(v) * (used[:, :, None] & used[:, None, :])
+        roots = np.sqrt(np.abs(part.diagonal(axis1=1, axis2=2)))
+        same = np.abs(part - given) <= 64 * EPSILON * roots[:, :, None] * roots[:, None, :]
+        return np.where(same, given, part)
+
     def project(self, v: Array) -> Array:
         return self._with_skew(self._positive_part(v), self.matrices(v)).ravel()
 
     def support(self, u: Array) -> tuple[Array, float]:
-        w = -self._positive_part(-u)
+        w = -self._clean_positive_part(-u)
         return (w + _skew_part(self.matrices(u)) if self.symmetric else w).ravel(), 0.0
 
     def recession(self, d: Array) -> tuple[Array, float]:
-        return self.project(d), 0.0
+        return self._with_skew(self._clean_positive_part(d), self.matrices(d)).ravel(), 0.0
 
 
 class SemidefiniteCone(OnSemidefinite):

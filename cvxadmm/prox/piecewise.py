@@ -11,6 +11,8 @@ from cvxadmm.prox.base import Function, check_count, joined, times
 # The columns of a table, which has one row for each entry.
 LOWER, UPPER, LEFT, RIGHT, LEFT_SLOPE, RIGHT_SLOPE, LEFT_SOFTNESS, RIGHT_SOFTNESS = range(8)
 FREE = (-np.inf, np.inf, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+# A bound this many times further out than another says nothing of an entry's size.
+LOOSE = 1e6
 
 
 @compiled
@@ -159,12 +161,28 @@ class Piecewise(Function):
     def magnitudes(self, size: int) -> tuple[Array, Array]:
         sizes = np.abs(self.table[:, :LEFT_SOFTNESS])
         sizes[np.isinf(sizes)] = 0.0
+        places = sizes[:, :LEFT_SLOPE]
+        if places.max(initial=0.0) > LOOSE:
+            nearest = np.where(places > 0, places, np.inf).min(axis=1, keepdims=True)
+            places[places > LOOSE * np.maximum(nearest, 1.0)] = 0.0
         lower, upper, left, right, left_slope, right_slope = sizes.T
         bend = np.maximum(
             left_slope * self.table[:, LEFT_SOFTNESS], right_slope * self.table[:, -1]
         )
         place = np.maximum(np.maximum(lower, upper), np.maximum(np.maximum(left, right), bend))
         return place * np.ones(size), np.maximum(left_slope, right_slope) * np.ones(size)
+
+    def _clearance(self, x: Array) -> Array:
+        nearest = np.full(x.size, np.inf)
+        for corner in (LOWER, UPPER, LEFT, RIGHT):
+            is_kink = corner >= LEFT
+            exists = (
+                self.table[:, corner + 2] > 0 if is_kink else np.isfinite(self.table[:, corner])
+            )
+            if exists.any():
+                distance = np.abs(x - self.table[:, corner])
+                np.minimum(nearest, distance, out=nearest, where=exists & (distance > 0))
+        return np.where(nearest < np.inf, nearest, 0.0)
 
     def cost(self, size: int) -> float:
         return 3.0 * size

@@ -206,3 +206,6 @@ class Power(Elementwise):
 
     def magnitudes(self, size: int) -> tuple[Array, Array]:
         return np.zeros(size), np.zeros(size)  # a power looks the same at every scale
+
+    def _slopes(self, units: Array) -> Array:
+        return self.spread(self.parameter, units.size) * units ** (self.exponent - 1)

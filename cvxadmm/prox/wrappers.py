@@ -53,7 +53,10 @@ class Shifted(Function):
 
     def prox(self, v: Array, step: Array | float) -> Array:
         steps = step * (self.scale**2 if self.scale.size > 1 else self.scale[0] ** 2)
-        return self._undo(self.f.prox(self.scale * v + self.shift, steps))
+        argument = self.scale * v + self.shift
+        nearest = self.f.prox(argument, steps)
+        # Inside a set, v must not be rounded by a trip through a large shift.
+        return np.where(nearest == argument, v, self._undo(nearest))
 
     def value(self, x: Array) -> float:
         return self.f.value(self.scale * x + self.shift)
@@ -84,6 +87,15 @@ class Shifted(Function):
         place, slope = self.f.magnitudes(size)
         stretch = np.abs(self.scale)
         return np.maximum(place, np.abs(self.shift)) / stretch, slope * stretch
+
+    def _slopes(self, units: Array) -> Array:
+        # The shift may or may not cancel. Too small a slope only makes a tolerance strict.
+        sizes = np.abs(self.scale) * units
+        slopes = self.f._slopes(sizes), self.f._slopes(np.maximum(sizes, np.abs(self.shift)))
+        return np.minimum(*slopes) * np.abs(self.scale)
+
+    def _clearance(self, x: Array) -> Array:
+        return self.f._clearance(self.scale * x + self.shift) / np.abs(self.scale)
 
     def cost(self, size: int) -> float:
         return self.f.cost(size) + 5.0 * size

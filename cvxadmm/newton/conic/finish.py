@@ -31,7 +31,7 @@ MOST_UNKNOWNS = 5000
 # A prox step this many times the usual one moves u by no more than rounding would.
 LONG_STEP = 1e11
 # Once τ/κ is this small, the path may be running off along a certificate.
-RUNAWAY, KEPT_RAYS = 1e-7, 10
+RUNAWAY = 1e-7
 
 
 def _entries(piece: Piece) -> float:
@@ -77,7 +77,6 @@ class ConeFinish:
         """Points whose relative error may be below `aim`, and rays as seen from `start`."""
         path = Path(self.side, self.tick)
         marks, idle = np.full(3, np.inf), 0
-        directions: list[Point] = []
         while self.steps < self.limit and idle < PATIENCE and path.mu > 1e-25:
             try:
                 path.step()
@@ -92,14 +91,9 @@ class ConeFinish:
             marks[halved], idle = measures[halved], 0 if halved.any() else idle + 1
             if path.tau < RUNAWAY * path.kappa:
                 far = self.graph.restore(*self.program.restore(*path.solution()))
-                directions = [*directions[: KEPT_RAYS - 1], far]
-                yield from (Ray(start, dy=far.y, early=True), Ray(start, dx=far.x, early=True))
+                yield from (Ray(start, dy=far.y), Ray(start, dx=far.x))
             elif path.error <= aim:
                 yield from self._points(*self.program.restore(*path.solution()))
-        if path.tau < RUNAWAY * path.kappa and marks[0] > aim:
-            # The path has ended with no distant solution, so its rays are held to ADMM's standard.
-            for far in directions:
-                yield from (Ray(start, dy=far.y), Ray(start, dx=far.x))
 
     def _points(self, v: Array, u: Array) -> Iterator[Point]:
         """Two ways to make u an exact subgradient, which the path's own is not.

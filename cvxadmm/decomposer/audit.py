@@ -1,0 +1,143 @@
+"""Confirm a solution on the problem as the user wrote it, at the point that they will get.
+
+A point can be very near a cone and far from the constraint that the cone came from: (−18, 1, 0) is
+within 2e-8 of the cone of log x ≥ −18.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxadmm.arrays import Array, largest
+from cvxadmm.claims import Claim, Doubt
+from cvxadmm.decomposer.constants import dense
+from cvxadmm.decomposer.decomposition import Decomposition
+from cvxadmm.decomposer.evaluation import Evaluation, NoValue, TermSizes, apply
+from cvxadmm.rounding import CANCELLED
+
+#: An expression adds up the misses of several rows, so it gets a few times their tolerance.
+LEEWAY = 5.0
+#: A term that vanishes still counts for this share of what one unit of x would make it.
+VANISHING = 0.02
+#: A rational exponent that is off by e moves a power by e·|log x|, where the logarithm is at most:
+LARGEST_LOG = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A point moved into the atoms' domains, with the variables' and the objective's values."""
+
+    x: Array
+    values: dict[int, Any]
+    #: As minimised; None if there is no formula for it.
+    objective: float | None
+
+
+class _Sizes:
+    """The size of an expression's terms at a point."""
+
+    def __init__(self, at: Evaluation, units: dict[int, Any], vanishing: float) -> None:
+        self.at, self.units, self.vanishing = at, units, vanishing
+        self.of = TermSizes(at.curvature, at.constants, self._term, CANCELLED)
+        self._reach = TermSizes(at.curvature, at.constants, self._one_unit, 0.0)
+
+    def _term(self, node: Any) -> Any:
+        size = np.abs(dense(self.at.value(node)))
+        if isinstance(
+            node, cp.Variable
+        ):  # no more than a few units, so that an offset is no excuse
+            size = np.minimum(size, np.abs(dense(self.units[node.id])) / VANISHING)
+        return np.fmax(size, self.vanishing * self._reach(node)) if self.vanishing else size
+
+    def _one_unit(self, node: Any) -> Any:
+        """How much a node changes as x moves by a unit, or grows in proportion."""
+        if isinstance(node, cp.Variable):
+            return np.abs(dense(self.units[node.id]))
+        if not all(isinstance(argument, cp.Expression) for argument in node.args):
+            return np.zeros(1)  # an indicator
+        value, arguments = self.at.value(node), [dense(self.at.value(a)) for a in node.args]
+        moves = [self._reach(argument) for argument in node.args]
+
+        def change(moved: list[Any]) -> Array:
+            size = np.abs(apply(node, moved) - value)
+            return np.where(np.isfinite(size), size, np.nan)
+
+        up, down = ([a + s * m for a, m in zip(arguments, moves, strict=True)] for s in (1, -1))
+        grown = [a * (1.01 if m.any() else 1.0) for a, m in zip(arguments, moves, strict=True)]
+        return np.nan_to_num(np.fmax(np.fmin(change(up), change(down)), 100 * change(grown)))
+
+
+class Auditor:
+    """An `Audit` for one decomposition. It keeps the answer that it looked at last."""
+
+    def __init__(self, decomposition: Decomposition) -> None:
+        self.decomposition = decomposition
+        self._last: tuple[Array, Answer, Evaluation] | None = None
+
+    def answer(self, x: Array, units: Array) -> Answer:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            problem, moved = self.decomposition, self.decomposition.into_domains(x, units)
+            values, objective = problem.values(moved), None
+            at = problem.evaluation(values)
+            with suppress(NoValue):
+                objective = problem.sign * float(np.real(dense(at.value(problem.objective))).item())
+            self._last = x, Answer(moved, values, objective), at
+        return self._last[1]
+
+    def __call__(self, claim: Claim) -> Doubt | None:
+        answer = self.answer(claim.x, claim.units)
+        doubts = [self._moved(claim, answer), self._objective(claim, answer)]
+        doubts += [
+            self._constraint(claim, *rewritten) for rewritten in self.decomposition.rewritten
+        ]
+        worst = max((doubt for doubt in doubts if doubt), key=lambda d: d.error, default=None)
+        return worst if worst and worst.error > 1 else None
+
+    def _moved(self, claim: Claim, answer: Answer) -> Doubt | None:
+        own = slice(self.decomposition.own_size)
+        move = largest(((answer.x - claim.x) / claim.units)[own])
+        reason = "The point had to be moved too far to lie inside the atoms' domains."
+        return Doubt(move / (2 * LEEWAY * claim.tolerance), reason) if move else None
+
+    def _error(
+        self, claim: Claim, expression: Any, miss: Array, share: float, least: float
+    ) -> float:
+        """The worst miss over its tolerance, which is at least `least`."""
+        assert self._last is not None
+        if not np.isfinite(miss).all():
+            return np.inf
+        at, units = self._last[2], self.decomposition.values(claim.units)
+        tolerance = share * LEEWAY * claim.tolerance + LARGEST_LOG * at.approximation
+        for vanishing in (0.0, VANISHING):  # the second is slower, and seldom needed
+            sizes = _Sizes(at, units, vanishing).of(expression)
+            error = largest(miss / (tolerance * sizes + least + 1e-300))
+            if error <= 1:
+                break
+        return error
+
+    def _constraint(self, claim: Claim, name: str, expression: Any, sign: float) -> Doubt | None:
+        assert self._last is not None
+        with suppress(NoValue):
+            excess = sign * np.real(dense(self._last[2].value(expression)))
+            miss = np.maximum(excess, 0.0)
+            if miss.any():
+                error = self._error(claim, expression, miss, 1.0, 0.0)
+                return Doubt(error, f"As written, {name} is violated by {miss.max():.2g}.")
+        return None
+
+    def _objective(self, claim: Claim, answer: Answer) -> Doubt | None:
+        if claim.objective is None or answer.objective is None:
+            return None
+        (expected, allowed), problem = claim.objective, self.decomposition
+        miss = abs(answer.objective - expected)
+        allowed = LEEWAY * allowed + CANCELLED * abs(problem.model.constant)
+        if miss <= allowed:
+            return None
+        doubt = partial(Doubt, reason=f"As written, the objective is off by {miss:.2g}.")
+        with suppress(NoValue):
+            return doubt(self._error(claim, problem.objective, np.array(miss), VANISHING, allowed))
+        return None
