@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxadmm.loop_cache import LoopCache
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -20,10 +22,9 @@ def compiled(loop: Loop) -> Loop:
     Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
     """
     settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return cast(Loop, numba.njit(cache=True, **settings)(loop))
-    except RuntimeError:
-        return cast(Loop, numba.njit(**settings)(loop))
+    dispatcher = numba.njit(**settings)(loop)
+    dispatcher._cache = LoopCache(dispatcher)
+    return cast(Loop, dispatcher)
 
 
 def as_slice(index: Indices) -> Indices | slice:
