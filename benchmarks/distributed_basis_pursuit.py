@@ -141,7 +141,7 @@ def main() -> None:
     columns, rng = 2 * rows, np.random.default_rng(1)
     data, truth = 8 * rows * columns, np.zeros(columns)
     truth[rng.choice(columns, columns // 100, replace=False)] = rng.standard_normal(columns // 100)
-    print(f"{rows:,}×{columns:,}, {data / 1e9:.2g} GB, {columns // 100} nonzeros, {BLOCKS} blocks")
+    print(f"{rows:,}x{columns:,}, {data / 1e9:.2g} GB, {columns // 100} nonzeros, {BLOCKS} blocks")
     print(f"{platform.machine()}, {os.cpu_count()} cores, load {psutil.getloadavg()[0]:.1f}")
 
     plain = PlainProcesses(rows)
@@ -163,7 +163,7 @@ def main() -> None:
 
     print(f"\n{'iterations to error':32}" + "".join(f"{goal:8.0e}" for goal in ERRORS))
     for name, counts in (
-        ("Deng, 100,000×200,000", DENG_ITERATIONS),
+        ("Deng, 100,000x200,000", DENG_ITERATIONS),
         ("here, Deng's settings", textbook),
         ("here, default settings", default),
     ):
@@ -174,7 +174,7 @@ def main() -> None:
     print(f"\nthis process grew by {growth / 1e6:.0f} MB, {growth / data:.1%} of the data")
     print(f"loading and set-up: {seconds[0]:.1f} s; at default settings {default_seconds[0]:.1f} s")
     print(f"an iteration, with its stopping test (median of {TIMED}): {1e3 * ours:.1f} ms")
-    print(f"  Aᵀw and Ax in plain processes, reading all of A for each: {1e3 * compute:.1f} ms")
+    print(f"  A'w and Ax in plain processes, reading all of A for each: {1e3 * compute:.1f} ms")
     print(f"  ratio: {ours / compute:.2f}")
     print(f"  traffic, timed with no products: {1e3 * exchange:.1f} ms")
     print(f"  compute, the rest: {1e3 * (ours - exchange):.1f} ms")
@@ -186,7 +186,7 @@ def main() -> None:
     scaled = 8 * 2 * DENG_ROWS**2 / (MACHINES * CORES) / rate
     # The user's process talks to every worker, so both its work and its link's grow with them.
     talk = MACHINES / WORKERS * (large_exchange + large_traffic / NETWORK)
-    print(f"\nESTIMATE for 100,000×200,000 on {MACHINES} workers of {CORES} threads, at 10 Gb/s")
+    print(f"\nESTIMATE for 100,000x200,000 on {MACHINES} workers of {CORES} threads, at 10 Gb/s")
     print(f"  measured: a core iterates over {rate / 1e9:.1f} GB of data a second")
     print(f"  measured: {DENG_ROWS:,} rows with no products take {1e3 * large_exchange:.1f} ms")
     print(f"  compute {scaled:.2f} s + traffic {talk:.2f} s = {scaled + talk:.2f} s an iteration")

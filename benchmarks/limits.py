@@ -133,7 +133,7 @@ def memory() -> None:
     problem, A, _ = lasso(3000, 10_000, 0.05)
     extra = peak_bytes(lambda: problem.solve(method="sgs-admm"))
     print(
-        f"3000×10,000 lasso: {problem.status}, extra memory {extra / A.nbytes:.2f} times its data"
+        f"3000x10,000 lasso: {problem.status}, extra memory {extra / A.nbytes:.2f} times its data"
     )
 
 
@@ -149,7 +149,7 @@ def growth() -> None:
         ratios = np.divide(figures[1], figures[0])
         print(
             f"ten times the {name}:",
-            "decomposition ×{:.1f}, iteration ×{:.1f}, memory ×{:.1f}".format(*ratios),
+            "decomposition x{:.1f}, iteration x{:.1f}, memory x{:.1f}".format(*ratios),
         )
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from cvxadmm.text import shortened
+
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")
 
@@ -21,5 +23,4 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
 
 def literal(name: Any, width: int = 40) -> str:
     """A name on one short line, which Matplotlib will not read as mathematics."""
-    text = " ".join(str(name).split())
-    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+    return shortened(name, width).replace("$", r"\$")

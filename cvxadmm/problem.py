@@ -3,7 +3,6 @@
 import reprlib
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from cvxadmm.prox import Function, as_function
 from cvxadmm.prox.assembly import Hessian, MatrixBuilder, ObjectiveBuilder, ObjectiveSplit
 from cvxadmm.prox.base import numbers
 from cvxadmm.prox.data import checked_matrix, is_indefinite, symmetrised
+from cvxadmm.text import columns, for_output, html_table, shortened
 
 if TYPE_CHECKING:
     from cvxadmm.driver import Result
@@ -62,7 +62,7 @@ class Block:
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f", name={self.name!r}"
-        return f"Block({self.f!r}, {self.A!r}{name})"
+        return for_output(f"Block({self.f!r}, {self.A!r}{name})")
 
 
 class _BlockOfModel(Block):
@@ -119,7 +119,7 @@ class _Deferred(Block):
         return f"{getattr(self.load, '__name__', 'load')}({arguments})"
 
     def __repr__(self) -> str:
-        return f"Block.deferred({self.call})"
+        return for_output(f"Block.deferred({self.call})")
 
 
 def _label(block: Block, number: int) -> str:
@@ -270,8 +270,7 @@ class BlockProblem:
     def _table(self) -> list[tuple[str, str, str, str]]:
         def row(number: int) -> tuple[str, str, str, str]:
             block = self.blocks[number]
-            name = " ".join(_label(block, number).split())
-            name = name if len(name) <= 40 else name[:39] + "…"
+            name = shortened(_label(block, number))
             if isinstance(block, _Deferred):
                 return name, "", f"deferred: {block.call}", ""
             return name, f"{block.size:,}", repr(block.f), repr(block.A)
@@ -285,21 +284,11 @@ class BlockProblem:
         return [*map(row, range(FIRST_SHOWN)), gap, *map(row, range(count - LAST_SHOWN, count))]
 
     def __str__(self) -> str:
-        rows = [HEADINGS, *self._table()]
-        widths = [max(len(row[k]) for row in rows) for k in range(3)]
-        lines = [
-            f"{name:<{widths[0]}}  {size:>{widths[1]}}  {f:<{widths[2]}}  {A}".rstrip()
-            for name, size, f, A in rows
-        ]
-        return "\n".join([self._formula(), self._summary(), "", *lines])
+        lines = columns([HEADINGS, *self._table()], "<><<")
+        return "\n".join([for_output(self._formula()), self._summary(), "", *lines])
 
     def __repr__(self) -> str:
         return f"<BlockProblem: {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        def line(cells: Iterable[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        caption = f"<caption>{self._formula()}<br>{self._summary()}</caption>"
-        body = "".join(line(row, "td") for row in self._table())
-        return f"<table>{caption}<thead>{line(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+        return html_table(HEADINGS, self._table(), above=[self._formula(), self._summary()])

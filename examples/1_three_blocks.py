@@ -33,7 +33,7 @@ RUNS = {
 STEPS = 300
 
 matrices, paths = {}, {}
-print(f"{'':19}{'method':13}{'radius, ρ = 1':>14}{'ρ = 100':>10}{'steps':>7}{'distance':>10}")
+print(f"{'':19}{'method':13}{'radius, rho 1':>14}{'rho 100':>10}{'steps':>7}{'distance':>10}")
 for label, (method, own) in RUNS.items():
     options = {"blocks": 3, "textbook": True, **own}
     matrices[label] = cvxadmm.iteration_matrix(problem, method, rho=1, **options)

@@ -41,7 +41,8 @@ sparse = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 + cp.norm1(z)), [link])
 with_norm = cvxadmm.compare(sparse, list(METHODS.values()))
 penalties = np.geomspace(0.02, 100, 60)
 
-print(f"{'':23}{'error, 60 steps at most':>24}\n{'':23}{'ρ = 0.3':>12}{'ρ = 2':>12}   with ‖z‖₁")
+print(f"{'':23}{'error, 60 steps at most':>24}")
+print(f"{'':23}{'rho = 0.3':>12}{'rho = 2':>12}   with norm1(z)")
 for (label, method), style in zip(METHODS.items(), ["C1", "C5", "C6--"], strict=True):
     curves = [errors(method, rho) for rho in (0.3, 2.0)]
     print(f"{label:23}{curves[0][-1]:12.1e}{curves[1][-1]:12.1e}   {with_norm[method].status}")
@@ -49,7 +50,7 @@ for (label, method), style in zip(METHODS.items(), ["C1", "C5", "C6--"], strict=
     long.semilogy(curves[1], style)
     radii = [cvxadmm.spectral_radius(problem, method, rho=rho) for rho in penalties]
     rates.semilogx(penalties, radii, style)
-print(f"\nDual ascent needs ρ < {longest:.2f} here. And with ‖z‖₁:\n{with_norm.rows[0].note}")
+print(f"\nDual ascent needs rho < {longest:.2f} here. With norm1(z):\n{with_norm.rows[0].note}")
 
 for ax, title in ((short, "ρ = 0.3: all three converge"), (long, "ρ = 2: dual ascent diverges")):
     ax.set(title=title, xlabel="iteration", ylabel="‖y − y*‖ / ‖y*‖", ylim=(1e-10, 1e3))

@@ -1,6 +1,6 @@
 """ADMM is one Gauss-Seidel sweep of the method of multipliers (after Cipolla and Gondzio).
 
-Lesson: the method of multipliers solves a linear system with H + ρAᵀA at each step, and ADMM is
+Lesson: the method of multipliers solves a linear system with H + rho A'A at each step, and ADMM is
 what is left when a single sweep stands in for that solve. A few more sweeps cure its divergence. A
 large penalty speeds up exact steps but makes the system ill conditioned, so with a fixed count of
 sweeps the best penalty is a moderate one. On the kernel QP, shuffling the sweeps helps a great

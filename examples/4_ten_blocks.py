@@ -1,9 +1,9 @@
 """Xu, Xu and Ye's ten-block problem under the three cures.
 
-Lesson: both the penalty and the cure matter. At ρ = 4 none is close after 300 iterations; at ρ =
-0.01 the symmetric sweep and the random order have nine digits. Back substitution, the only one of
+Lesson: both the penalty and the cure matter. At rho = 4 none is close after 300 iterations; at rho
+= 0.01 the symmetric sweep and the random order have nine digits. Back substitution, the only one of
 these textbook iterations that is proved for nonsmooth blocks, is the slowest, above all with a
-short correction α. With the default scaling and adaptive penalty, all three reach the optimum
+short correction alpha. With the default scaling and adaptive penalty, all three reach the optimum
 untuned.
 """
 
@@ -29,19 +29,19 @@ optimum = problem.solve(solver="OSQP", eps_abs=1e-12, eps_rel=1e-12)
 CURES = {
     "symmetric sweep": ("sgs-admm", {}),
     "random order": ("rp-admm", {}),
-    "back substitution, α = 0.2": ("gbs-admm", {"alpha": 0.2}),
-    "back substitution, α = 0.9": ("gbs-admm", {"alpha": 0.9}),
+    "back substitution, alpha 0.2": ("gbs-admm", {"alpha": 0.2}),
+    "back substitution, alpha 0.9": ("gbs-admm", {"alpha": 0.9}),
 }
 figure, panels = plt.subplots(2, 2, figsize=(12, 8), sharex=True, sharey="row")
 figure.suptitle("Ten blocks: both the penalty and the cure matter")
-print(f"{'ρ':>5}  {'cure':28}{'iterations':>10}{'‖Ax − b‖':>10}{'objective':>12}")
+print(f"{'rho':>5}  {'cure':30}{'iterations':>10}{'residual':>10}{'objective':>12}")
 for rho, (top, bottom) in zip((4, 0.01), panels.T, strict=True):
     for label, (method, own) in CURES.items():
         options = {"textbook": True, "warm_start": False, "eps_rel": 1e-9, "max_iter": 300}
         problem.solve(method=method, rho=rho, **options, **own)
         history = problem.solver_stats.extra_stats.history
         steps, residual = history["iteration"], history["primal_residual"]
-        print(f"{rho:5}  {label:28}{steps[-1]:10}{residual[-1]:10.1e}{problem.value:12.7f}")
+        print(f"{rho:5}  {label:30}{steps[-1]:10}{residual[-1]:10.1e}{problem.value:12.7f}")
         top.semilogy(steps, residual, label=label, linewidth=1.5)
         bottom.semilogy(steps, abs(history["objective"] - optimum), linewidth=1.5)
     top.set_title(f"ρ = {rho}")

@@ -48,7 +48,7 @@ worst = np.array([(e[1:] / e[:-1]).max() for e in exact.values()])
 mean = np.array([e[-1] ** (1 / (e.size - 1)) for e in exact.values()])
 
 print(f"{'':8}{'rate per iteration':^30}{'iterations':^20}")
-print(f"{'ρ':>8}{'bound':>10}{'worst':>10}{'mean':>10}{'exact':>8}{'linearised':>12}")
+print(f"{'rho':>8}{'bound':>10}{'worst':>10}{'mean':>10}{'exact':>8}{'linearised':>12}")
 for k, rho in enumerate(penalties):
     counts = f"{exact[rho].size - 1:8}{linearised[rho].size - 1:12}"
     print(f"{rho:8.3g}{bounds[k]:10.4f}{worst[k]:10.4f}{mean[k]:10.4f}{counts}")

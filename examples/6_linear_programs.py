@@ -68,8 +68,8 @@ ax.legend(fontsize=9.5)
 EFFECTS = [
     ("Shape", "rows, for 120 columns", "rows", [20, 60, 100], "admm"),
     ("Sparsity", "columns that make up b", "nonzeros", [6, 12, 30, 120], "admm"),
-    ("Step length", "multiplier's step τ", "step", [0.25, 0.5, 1.0, 1.6], "admm"),
-    ("Barrier schedule", "factor on μ", "mu_factor", [0.5, 0.9, 0.95, 0.98], "barrier-admm"),
+    ("Step length", "multiplier's step tau", "step", [0.25, 0.5, 1.0, 1.6], "admm"),
+    ("Barrier schedule", "factor on mu", "mu_factor", [0.5, 0.9, 0.95, 0.98], "barrier-admm"),
     ("Number of blocks", "blocks, in random order", "blocks", [1, 2, 4, 12], "rp-admm"),
 ]
 print(f"\nIterations to 1e-2, the median of {len(SEEDS)} LPs:")

@@ -50,7 +50,7 @@ def run(script, folder, claim="True"):
     done = subprocess.run(
         [sys.executable, "-c", code],
         cwd=folder,
-        env={**os.environ, "PYTHONUTF8": "1"},
+        env={**os.environ, "PYTHONIOENCODING": "ascii"},
         capture_output=True,
         encoding="utf-8",
         timeout=600,

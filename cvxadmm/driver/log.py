@@ -1,7 +1,6 @@
 """A run's history, its live log and its progress bar."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ from cvxadmm.arrays import Array
 from cvxadmm.driver.certify import Report
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
+from cvxadmm.quiet import quietly
+from cvxadmm.text import for_output
 
 COLUMNS = ("iteration", "objective", "primal_residual", "dual_residual", "rho", "seconds")
 
@@ -28,17 +29,18 @@ class Log:
             print("iteration    objective  primal res    dual res       rho  seconds", flush=True)
         if self.options.progress:
             # In a notebook with no widgets, tqdm warns and then draws a text bar, which will do.
-            with warnings.catch_warnings(action="ignore"):
+            with quietly():
                 from tqdm.auto import tqdm
 
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self.bar = tqdm(total=100, desc=plan.method, bar_format=layout, miniters=0)
+            name = for_output(plan.method)
+            self.bar = tqdm(total=100, desc=name, bar_format=layout, miniters=0)
 
     def say(self, text: str) -> None:
         if self.options.verbose and self.bar is not None:
-            self.bar.write(text)
+            self.bar.write(for_output(text))
         elif self.options.verbose:
-            print(text, flush=True)
+            print(for_output(text), flush=True)
 
     def record(self, iteration: int, rho: float, report: Report) -> None:
         seconds = self.clock.seconds

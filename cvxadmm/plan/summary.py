@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from cvxadmm.text import columns, for_output, printable
+
 MOST_BLOCKS_SHOWN = 12
 
 
@@ -23,18 +25,20 @@ class Plan:
     #: Did the Newton finish give the answer?
     polished: bool = False
 
+    def __post_init__(self) -> None:
+        self.blocks = [(printable(name), printable(update)) for name, update in self.blocks]
+        self.guarantee = printable(self.guarantee)
+
     def __str__(self) -> str:
         shown = self.blocks
         if len(shown) > MOST_BLOCKS_SHOWN:
             hidden = len(shown) - MOST_BLOCKS_SHOWN
             shown = [*shown[: MOST_BLOCKS_SHOWN - 2], ("…", f"{hidden} more"), *shown[-2:]]
-        width = max((len(name) for name, _ in shown), default=0)
         verdict = "proved to converge" if self.guaranteed else "not proved to converge"
-        return "\n".join(
-            [
-                f"{self.method}: {self.route}",
-                *(f"  {name:{width}}  {update}" for name, update in shown),
-                f"{verdict}: {self.guarantee}",
-                *self.notes,
-            ]
-        )
+        lines = [
+            f"{self.method}: {self.route}",
+            *(f"  {line}" for line in columns(shown, "<<")),
+            f"{verdict}: {self.guarantee}",
+            *self.notes,
+        ]
+        return "\n".join(map(for_output, lines))

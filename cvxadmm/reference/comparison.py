@@ -5,14 +5,13 @@ import io
 import math
 import os
 import textwrap
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from html import escape
 from pathlib import Path
 from typing import Any
 
 from cvxadmm import canvas
 from cvxadmm.driver import Result
+from cvxadmm.text import columns, for_output, html_table, printable
 
 #: Each numeric column's heading and format.
 NUMBERS = {
@@ -56,18 +55,14 @@ class Row:
 
     def _cells(self) -> list[str]:
         verdict = {True: "yes", False: "NO", None: "-"}[self.agrees]
-        return [_printable(self.name), self.status, *map(self._shown, NUMBERS), verdict]
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+        return [self.name, self.status, *map(self._shown, NUMBERS), verdict]
 
 
 def _inert(value: Any) -> Any:
     """A cell that a spreadsheet will not run as a formula."""
     if not isinstance(value, str):
         return "" if value is None or math.isnan(value) else value
-    text = _printable(value)
+    text = printable(value)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@＝＋－＠")) else text
 
 
@@ -102,27 +97,17 @@ class Comparison:
         else:
             verdict = f"The answers disagree, measured from {self.baseline}."
         notes = (f"{row.name}: {row.note}" for row in self.rows if row.note)
-        return [verdict, *map(_printable, notes)]
+        return [verdict, *notes]
 
     def __repr__(self) -> str:
-        table = [list(HEADINGS), *(row._cells() for row in self.rows)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(f"{cell:{'<' if k < 2 else '>'}{widths[k]}}" for k, cell in enumerate(cells))
-            for cells in table
-        ]
-        remarks = (textwrap.fill(text, 100, subsequent_indent="  ") for text in self._remarks())
-        return "\n".join([*lines, *remarks])
+        table = [HEADINGS, *(row._cells() for row in self.rows)]
+        lines = columns(table, "<<".ljust(len(HEADINGS), ">"))
+        for remark in self._remarks():
+            lines.append(textwrap.fill(for_output(remark), 100, subsequent_indent="  "))
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        def line(cells: Iterable[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        body = "".join(line(row._cells(), "td") for row in self.rows)
-        table = f"<table><thead>{line(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
-        remarks = "<br>".join(map(escape, self._remarks()))
-        # The classes keep MathJax away from dollar signs in names.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}<p>{remarks}</p></div>'
+        return html_table(HEADINGS, (row._cells() for row in self.rows), below=self._remarks())
 
     def _records(self) -> list[list[Any]]:
         return [[getattr(row, column) for column in COLUMNS] for row in self.rows]
