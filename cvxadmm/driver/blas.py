@@ -6,7 +6,9 @@ than one thread, and only if the dense work is large enough to gain from that.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -14,41 +16,78 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's pool, so that it is found below)
 from threadpoolctl import ThreadpoolController
 
+from cvxadmm.machine import cores
+
 _lock = threading.Lock()
-_solves = 0
-_saved: list[int] = []
+
+
+@dataclass
+class _Hold:
+    """A pool's count as it was and as it was made, and how many solves rely on that."""
+
+    before: int
+    during: int
+    solves: int = 0
+
+
+class _Pool:
+    """One library's threads. Of the solves that overlap, the first limits them and the last undoes
+    that. Some libraries count for the whole process and some, such as MKL, for each thread."""
+
+    def __init__(self, library: Any) -> None:
+        self.path, self.get = library.filepath, library.get_num_threads
+        # threadpoolctl's public setter may heed only the first thread that ever called it.
+        self.set = getattr(library, "_real_set_num_threads", library.set_num_threads)
+        self.is_shared: bool | None = None
+        #: By thread, or under None for the whole process.
+        self.holds: dict[int | None, _Hold] = {}
+
+    def _lower(self, count: int) -> None:
+        """Set the count. The first time, see whether another thread's follows."""
+        if self.is_shared is not None:
+            self.set(count)
+            return
+        with ThreadPoolExecutor(1) as other:
+            before = other.submit(self.get).result()
+            self.set(count)
+            self.is_shared = other.submit(self.get).result() != before
+
+    @contextmanager
+    def at_most(self, count: int) -> Iterator[None]:
+        with _lock:
+            key = None if self.is_shared else threading.get_ident()
+            if (hold := self.holds.get(key)) is None:
+                hold = _Hold(self.get(), count)
+                if count < hold.before:
+                    self._lower(count)
+                    self.holds[key := None if self.is_shared else key] = hold
+            hold.solves += 1
+        try:
+            yield
+        finally:
+            with _lock:
+                hold.solves -= 1
+                if not hold.solves and self.holds.get(key) is hold:
+                    del self.holds[key]
+                    if self.get() == hold.during:  # else the user has chosen a count meanwhile
+                        self.set(hold.before)
 
 
 @cache
-def _pools() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _pools() -> list[_Pool]:
+    return list(map(_Pool, ThreadpoolController().select(user_api="blas").lib_controllers))
 
 
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
-    """Give NumPy at most `threads` (None: what it has) and the rest one.
-
-    The setting is the whole process's, so the first of several concurrent solves makes it and the
-    last undoes it.
-    """
-    global _solves
+    """Give NumPy at most `threads` (None: the cores at hand) and the rest one."""
     # Freeing one large untouched block makes glibc recycle smaller ones instead of mapping each
     # temporary array afresh, which would cost more than the arithmetic on it.
     np.empty(30 << 20, np.uint8)
     with _lock:
-        if not _solves:
-            _saved[:] = [pool.get_num_threads() for pool in _pools()]
-            for pool, had in zip(_pools(), _saved, strict=True):
-                main = len(_saved) == 1 or "numpy" in pool.filepath
-                if (wanted := min(had, threads or had) if main else 1) != had:
-                    pool.set_num_threads(wanted)
-        _solves += 1
-    try:
+        pools = _pools()
+    with ExitStack() as stack:
+        for pool in pools:
+            is_main = len(pools) == 1 or "numpy" in pool.path
+            stack.enter_context(pool.at_most((threads or cores()) if is_main else 1))
         yield
-    finally:
-        with _lock:
-            _solves -= 1
-            if not _solves:
-                for pool, had in zip(_pools(), _saved, strict=True):
-                    if pool.get_num_threads() != had:
-                        pool.set_num_threads(had)

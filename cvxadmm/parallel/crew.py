@@ -1,7 +1,6 @@
 """Call a function on every shard and add up the replies, on this process's threads."""
 
 import heapq
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxadmm.arrays import Array
+from cvxadmm.machine import cores
 from cvxadmm.parallel.shard import Held, Job, Shard
 from cvxadmm.plan.hessians import Tick, no_tick
 
@@ -42,12 +42,11 @@ def deal(jobs: Sequence[Any], speeds: Sequence[int], loads: Sequence[float] = ()
 
 
 def useful_threads(blocks: Sequence[Held]) -> int:
-    """The machine's cores, as far as there is work for them."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """The cores at hand, as far as there is work for them."""
     costs = [held.cost for held in blocks]
     if not costs or sum(costs) < BLOCK_WORK * len(costs):
         return 1
-    return min(cores or 1, 1 + int((sum(costs) - max(costs)) / THREAD_WORK))
+    return min(cores(), 1 + int((sum(costs) - max(costs)) / THREAD_WORK))
 
 
 class Crew(ABC):
@@ -58,6 +57,8 @@ class Crew(ABC):
     tick: Tick
     #: How often shards have been lost and rebuilt. A rebuilt shard has none of the moves so far.
     losses = 0
+    #: Has the set-up ended?
+    has_iterates = False
 
     def __init__(self) -> None:
         #: Keys of moves that the next call frees.
@@ -100,7 +101,7 @@ class Threads(Crew):
         super().__init__()
         self.threads, self.tick, self.closed = threads, tick, False
         self.shards: list[Shard] = []
-        self.pool = ThreadPoolExecutor(threads or os.cpu_count(), "cvxadmm")
+        self.pool = ThreadPoolExecutor(threads or cores(), "cvxadmm")
 
     def _tick(self) -> None:
         if self.closed:

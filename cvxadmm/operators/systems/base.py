@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import psutil
 
 from cvxadmm.arrays import Array
+from cvxadmm.machine import container_memory
 from cvxadmm.operators.stacked import Stacked
 
 Tick = Callable[[], None]
@@ -41,12 +41,7 @@ class System(ABC):
 @cache
 def memory_limit() -> float:
     """Bytes that one factorisation may take: a third of the machine's, or of the container's."""
-    total = float(psutil.virtual_memory().total)
-    try:
-        total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        pass
-    return total / 3
+    return min(psutil.virtual_memory().total, container_memory()) / 3
 
 
 @dataclass(frozen=True)
