@@ -1,13 +1,20 @@
 """The time limit. It only ever stops a run, so that the clock never changes an answer."""
 
+import atexit
 import math
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextvars import copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
+
+# Dense work of fewer multiply-adds ends within moments, and is not worth a thread.
+LONG_WORK = 1e9
 
 
 class TimeUp(Exception):
@@ -32,17 +39,43 @@ class Clock:
             raise TimeUp
 
 
-def interruptibly(work: Callable[[], T], tick: Callable[[], None]) -> T:
-    """Run one long library call in a thread, so that the limit and Ctrl-C can abandon it."""
+_running: set[Future] = set()
+
+
+@atexit.register
+def _wait_for_abandoned_calls() -> None:
+    """BLAS crashes or hangs if it is unloaded during a call. Dying of Ctrl-C unloads nothing."""
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    if not interrupted or hasattr(sys, "ps1"):  # a prompt outlives its errors
+        wait(_running.copy())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_running.clear)  # threads do not follow into a child
+
+
+def interruptibly(
+    work: Callable[[], T], tick: Callable[[], None], operations: float = math.inf
+) -> T:
+    """Run a long library call in a thread, so that the limit and Ctrl-C can abandon it.
+
+    The call must release the interpreter's lock, as NumPy's linear algebra does. Once abandoned it
+    runs on to its end, so it must change nothing that outlives the solve.
+    """
+    if operations < LONG_WORK:
+        return work()
+    tick()
     outcome: Future[T] = Future()
 
     def run() -> None:
+        _running.add(outcome)
+        outcome.add_done_callback(_running.discard)
         try:
             outcome.set_result(work())
-        except Exception as error:
+        except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
     while not wait([outcome], timeout=0.1).done:
         tick()
     return outcome.result()

@@ -55,7 +55,7 @@ class BackSubstitution(Sequential):
 
     @classmethod
     def begin(cls, setup: Setup) -> Method:
-        form = uncoupled(given_form(setup))
+        form = uncoupled(given_form(setup), setup.clock.tick)
         squares = _least_squares(setup, form)
         # Without room for the products, a generalised inverse in the formula converges as well.
         if _has_full_rank(squares) or not fits(4 * squares.count * form.model.b.size):

@@ -27,7 +27,7 @@ class ConsensusADMM(Parallel):
     options = PROXIMAL_OPTIONS
 
     def shape(self, form: Form) -> Form:
-        return uncoupled(with_agents(form))
+        return uncoupled(with_agents(form), self.setup.clock.tick)
 
     def prepare(self) -> None:
         team, rows = self.team, np.arange(self.team.model.b.size)

@@ -8,7 +8,7 @@ from cvxadmm.arrays import Array
 from cvxadmm.methods.parallel import Parallel, Recipe
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.parallel.state import State
-from cvxadmm.plan.hessians import Hessian
+from cvxadmm.plan.hessians import Hessian, Tick
 from cvxadmm.plan.partition import BlockData
 from cvxadmm.plan.updates import BlockUpdate
 
@@ -19,35 +19,36 @@ class Growth(enum.IntEnum):
     LINEAR, BOUNDED, STRONGLY_CONVEX = range(3)
 
 
-def _is_definite(hessian: Hessian) -> bool:
+def _is_definite(hessian: Hessian, tick: Tick) -> bool:
     if not hessian.size or not hessian.main.all():
         return not hessian.size
-    if (singular := (solver := hessian.solver()).singular) is not None:
+    if (singular := (solver := hessian.solver(tick)).singular) is not None:
         return not singular
     probe = np.random.default_rng(0).standard_normal(hessian.size)
     return bool(np.allclose(solver.solve(hessian.matvec(probe)), probe, rtol=0, atol=1e-5))
 
 
-def growth(block: BlockData) -> Growth:
+def growth(block: BlockData, tick: Tick) -> Growth:
     hessian = Hessian(np.zeros(block.size), block.P, block.C)
-    if _is_definite(hessian):
+    if _is_definite(hessian, tick):
         return Growth.STRONGLY_CONVEX
     escapes = np.ones(block.size, bool)
     for term in block.terms:
         probe = 1 + np.random.default_rng(0).random(term.index.size)
         rays = (term.function.recession(sign * probe)[0] != 0 for sign in (1, -1))
         escapes[term.entries] = np.logical_or(*rays)
-    return Growth.BOUNDED if _is_definite(hessian.take(np.flatnonzero(escapes))) else Growth.LINEAR
+    is_held = _is_definite(hessian.take(np.flatnonzero(escapes)), tick)
+    return Growth.BOUNDED if is_held else Growth.LINEAR
 
 
 def _growths(shard: Shard) -> list[tuple[int, Growth]]:
-    return [(held.number, growth(held.data)) for held in shard.blocks]
+    return [(held.number, growth(held.data, shard.tick)) for held in shard.blocks]
 
 
 def _curvature(update: BlockUpdate) -> Hessian:
     """f's Hessian. A block that is only bounded borrows its units, to suggest a step."""
     block = update.block
-    strong = growth(block) == Growth.STRONGLY_CONVEX
+    strong = growth(block, update.tick) == Growth.STRONGLY_CONVEX
     return Hessian((not strong) * update.unit, block.P, block.C)
 
 

@@ -1,9 +1,11 @@
 """Jacobi ADMM: every block is updated from the same iterate."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 
+from cvxadmm.clock import interruptibly
 from cvxadmm.methods.parallel import Parallel, Recipe
 from cvxadmm.model import Model
 from cvxadmm.parallel.state import State
@@ -40,9 +42,11 @@ class JacobiADMM(Parallel):
         else:
             # The theorem is about the user's own A, so all rows get the same penalty.
             self.row_penalty[:] = np.exp(np.log(self.row_penalty).mean())
+            check, tick = partial(is_nearly_orthogonal, model), self.setup.clock.tick
+            work = model.size**2 * model.b.size
             if self.setup.deferred or model.size * max(model.A.shape) > LARGEST_CHECK**2:
                 proved, why = False, "near-orthogonality is not checked for deferred or large data"
-            elif model.size > model.b.size or not is_nearly_orthogonal(model):
+            elif model.size > model.b.size or not interruptibly(check, tick, work):
                 proved, why = False, "the blocks are not nearly orthogonal, so it may diverge"
             else:
                 proved, why = self.tau == 1, "the blocks are nearly orthogonal, for step = 1"

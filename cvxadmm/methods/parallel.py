@@ -119,7 +119,7 @@ class Parallel(Method):
 
     def shape(self, form: Form) -> Form:
         """The form to iterate on."""
-        return uncoupled(form)
+        return uncoupled(form, self.setup.clock.tick)
 
     @abstractmethod
     def prepare(self) -> None:
@@ -146,6 +146,7 @@ class Parallel(Method):
         self.prepare()
         self.losses = team.crew.losses
         self.now = self.mark = team.rest(None)
+        team.crew.has_iterates = True
 
     def arrange(
         self, recipe: Recipe, stiffness: Array | float = 1.0, later: frozenset[int] = frozenset()

@@ -57,7 +57,7 @@ def _spread(shard: Shard, hessian: Callable[[BlockUpdate], Hessian], v: Array) -
     """Σ A_i M_i⁻¹ A_iᵀ v over the first group."""
     group = shard.groups[0]
     if "solvers" not in shard.memo:
-        shard.memo["solvers"] = [hessian(update).solver().solve for update in group.updates]
+        shard.memo["solvers"] = [hessian(each).solver(shard.tick).solve for each in group.updates]
     x = group.model.A.rmatvec(v)
     for solve, part in zip(shard.memo["solvers"], group.model.parts, strict=True):
         x[part.index] = solve(x[part.index])
@@ -121,11 +121,11 @@ class Team:
 
     def coupling(self, hessian: Callable[[BlockUpdate], Hessian], penalty: Array) -> float:
         """λ_max(R^½ Σ A_i M_i⁻¹ A_iᵀ R^½) over the first group, with M_i = hessian(update)."""
-        roots = np.sqrt(penalty)
+        roots, crew = np.sqrt(penalty), self.crew
         most = largest_eigenvalue(
-            lambda v: roots * self.crew.call(_spread, hessian, roots * v), roots.size
+            lambda v: roots * crew.call(_spread, hessian, roots * v), roots.size, crew.tick
         )
-        self.crew.call(_discard, "solvers")
+        crew.call(_discard, "solvers")
         return most
 
     def ticket(self) -> Ticket:

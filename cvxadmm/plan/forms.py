@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 
 from cvxadmm.arrays import Array, Indices, Mask
+from cvxadmm.clock import interruptibly
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Dense, Piece, Sparse, Stacked
+from cvxadmm.operators.interruptible import eigh
 from cvxadmm.operators.ldl import Pattern
-from cvxadmm.plan.hessians import RANK, Hessian, entries_of, fits
+from cvxadmm.plan.hessians import RANK, SPARSE_PRODUCT, Hessian, Tick, entries_of, fits, no_tick
 from cvxadmm.plan.minimisers import evened
 from cvxadmm.plan.partition import NONE, crossing, owners, partition, split_terms
 from cvxadmm.plan.setup import Setup
@@ -80,10 +81,10 @@ def _with_images(model: Model, K: Stacked, c: Array) -> Model:
     )
 
 
-def _dense_root(P: Array) -> tuple[Array, Array] | None:
+def _dense_root(P: Array, tick: Tick) -> tuple[Array, Array] | None:
     """D and R with P = diag(D) + RᵀR. The blocks keep what multiple of the diagonal P can spare."""
     roots = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), 1.0))
-    values, vectors = eigh(P / np.outer(roots, roots))
+    values, vectors = eigh(P / np.outer(roots, roots), tick)
     if values[0] < -1e-9 * abs(values[-1]):
         return None
     spare = values[0] if values[0] > 1e3 * RANK * values[-1] else 0.0
@@ -91,15 +92,17 @@ def _dense_root(P: Array) -> tuple[Array, Array] | None:
     return spare * roots**2, (vectors[:, kept] * np.sqrt(values[kept] - spare)).T * roots
 
 
-def _sparse_root(P: Stacked) -> Stacked | None:
+def _sparse_root(P: Stacked, tick: Tick) -> Stacked | None:
     """R with P = RᵀR to twelve digits, if P is positive semidefinite and the factor fits."""
     n, main, above = P.shape[0], P.diagonal(), P.entry_rows < P.indices
     pattern = Pattern(n, P.data[above], P.entry_rows[above], P.indices[above])
-    if not fits(6 * pattern.fill().entries):
+    fill = pattern.fill(tick)
+    if not fits(6 * fill.entries):
         return None
     shifted = sp.csc_matrix(P.tosparse() + sp.diags_array(1e-12 * np.where(main > 0, main, 1e-200)))
     try:
-        lower, pivots, order = qdldl.Solver(shifted).factors()
+        work = SPARSE_PRODUCT * fill.operations
+        lower, pivots, order = interruptibly(lambda: qdldl.Solver(shifted).factors(), tick, work)
     except (RuntimeError, ValueError):
         return None
     R = sp.csr_array(sp.diags_array(np.sqrt(np.abs(pivots))) @ (lower + sp.eye_array(n)).T)
@@ -110,18 +113,18 @@ def _sparse_root(P: Stacked) -> Stacked | None:
     return root if error <= 1e-9 * np.linalg.norm(wanted) else None
 
 
-def _root(P: Stacked) -> tuple[Array, Stacked] | None:
+def _root(P: Stacked, tick: Tick) -> tuple[Array, Stacked] | None:
     """D and R with P = diag(D) + RᵀR, or None if P is indefinite."""
     n = P.shape[0]
     if n > LARGEST_DENSE_ROOT and entries_of(P) < 0.05 * n * n:
-        if (root := _sparse_root(P.flattened())) is not None:
+        if (root := _sparse_root(P.flattened(), tick)) is not None:
             return np.zeros(n), root
     if not fits(5 * n * n):
         raise ValueError(
             f"A quadratic couples {n:,} entries across blocks, and its square root would take "
             f'{8e-9 * n * n:.1f} GB. method="sgs-admm" needs no root.'
         )
-    found = _dense_root(P.toarray())
+    found = _dense_root(P.toarray(), tick)
     return None if found is None else (found[0], Stacked.of(Dense(found[1])))
 
 
@@ -137,16 +140,16 @@ def _linked(P: Stacked, seeds: Mask) -> Indices:
     return np.flatnonzero(np.isin(labels, labels[seeds]))
 
 
-def _folded(model: Model) -> Model:
+def _folded(model: Model, tick: Tick) -> Model:
     """The same objective, with ½‖Cx − d‖² multiplied out."""
     n = model.size
-    whole = Hessian(np.zeros(n), model.P, model.C).dense().array
+    whole = Hessian(np.zeros(n), model.P, model.C).dense(tick).array
     P = Stacked.assemble((n, n), pieces=[Piece(Dense(whole), np.arange(n), np.arange(n))])
     q = model.q - model.C.rmatvec(model.d)
     return replace(model, P=P, C=Stacked((0, n)), d=np.zeros(0), q=q)
 
 
-def uncoupled(form: Form) -> Form:
+def uncoupled(form: Form, tick: Tick = no_tick) -> Form:
     """The form with a separable objective: a coupling ½‖Rx − d‖² becomes ½‖z‖², with Rx − z = d.
 
     z is a new last block. A form that has no coupling comes back as it is.
@@ -159,10 +162,11 @@ def uncoupled(form: Form) -> Form:
     R, d = model.C.take(np.flatnonzero(rows)), model.d[rows]
     if entries.any():
         linked = _linked(P, entries)
-        if (found := _root(P.take(linked, linked))) is None:
+        if (found := _root(P.take(linked, linked), tick)) is None:
             if model.C.is_zero:
                 raise ValueError("The quadratic that couples the blocks is not convex.")
-            return uncoupled(replace(form, model=_folded(model)))  # P leans on C's curvature
+            # P leans on C's curvature.
+            return uncoupled(replace(form, model=_folded(model, tick)), tick)
         (spare, root), rest = found, np.setdiff1d(np.arange(n), linked)
         k = root.shape[0]
         R = stack_rows(R, Stacked.combine((k, n), [(root, np.arange(k), linked)]))

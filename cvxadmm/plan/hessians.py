@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh, lapack
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from cvxadmm.arrays import Array, Indices, dot
-from cvxadmm.operators import Kronecker, MatrixFree, Stacked
+from cvxadmm.clock import interruptibly
+from cvxadmm.operators import Kronecker, MatrixFree, Stacked, interruptible
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.operators.ldl import LDL, Pattern
 from cvxadmm.operators.systems.base import memory_limit
@@ -27,6 +27,8 @@ SMALL = 150
 RANK = 1e-13
 # Added to a unit diagonal where a factorisation needs it. Refinement takes the error out again.
 SHIFT = 1e-9
+# A multiply-add between sparse matrices takes as long as this many between dense ones.
+SPARSE_PRODUCT = 50
 
 
 def no_tick() -> None:
@@ -55,7 +57,7 @@ def entries_of(matrix: Stacked) -> float:
     return total
 
 
-def largest_eigenvalue(product: Product, size: int) -> float:
+def largest_eigenvalue(product: Product, size: int, tick: Tick = no_tick) -> float:
     """Of a symmetric map, by Lanczos's iteration unless the map is small."""
     if size <= 30:
         return float(np.linalg.eigvalsh([product(e) for e in np.eye(size)])[-1]) if size else 0.0
@@ -64,7 +66,12 @@ def largest_eigenvalue(product: Product, size: int) -> float:
     shift = float(np.linalg.norm(product(start)) / np.linalg.norm(start))
     if not shift:
         return 0.0
-    shifted = LinearOperator((size, size), lambda v: product(v) + shift * v, dtype=float)
+
+    def shifted_product(v: Array) -> Array:
+        tick()
+        return product(v) + shift * v
+
+    shifted = LinearOperator((size, size), shifted_product, dtype=float)
     for tolerance in (1e-6, 1e-3):
         try:
             found = eigsh(shifted, 1, which="LA", v0=start, tol=tolerance, maxiter=100)[0]
@@ -88,19 +95,18 @@ def _roots(main: Array) -> Array:
     return np.sqrt(np.where(main > 0, main, main.max(initial=0.0) or 1.0))
 
 
-def invert(matrix: Array) -> tuple[Array, bool]:
+def invert(matrix: Array, tick: Tick = no_tick) -> tuple[Array, bool]:
     """The inverse of a positive semidefinite matrix, and whether it is singular."""
     roots = _roots(matrix.diagonal())
     scale = np.outer(roots, roots)
     unit = matrix / scale
-    factor, failed = lapack.dpotrf(unit)
-    if not failed:
-        upper = lapack.dpotri(factor, overwrite_c=True)[0]
-        if upper.diagonal().max() < 1e-3 / RANK:
-            return (upper + np.triu(upper, 1).T) / scale, False
-    values, vectors = eigh(unit, check_finite=False)
+    inverse = interruptible.definite_inverse(unit, tick)
+    if inverse is not None and inverse.diagonal().max() < 1e-3 / RANK:
+        return inverse / scale, False
+    values, vectors = interruptible.eigh(unit, tick)
     null = values <= RANK * max(values[-1], 1.0)
-    return (vectors / np.where(null, 1.0, values)) @ vectors.T / scale, bool(null.any())
+    inverse = interruptible.product(vectors / np.where(null, 1.0, values), vectors.T, tick)
+    return inverse / scale, bool(null.any())
 
 
 def conjugate_gradients(
@@ -153,7 +159,7 @@ class DenseHessian:
         return DenseHessian(array)
 
     def solver(self, tick: Tick = no_tick) -> Solver:
-        inverse, singular = invert(self.array)
+        inverse, singular = invert(self.array, tick)
         return Solver(inverse.dot, "eigenvalues" if singular else "dense Cholesky", singular)
 
 
@@ -199,7 +205,8 @@ class Hessian:
         if K.pieces or K.data.size > 0.05 * K.shape[0] * self.size:
             array = weighted_gram(K.toarray(), np.ones(K.shape[0]), tick)
         else:
-            array = (K.T.tosparse() @ K.tosparse()).toarray()
+            rows, work = K.tosparse(), SPARSE_PRODUCT * float(np.square(K.row_counts()).sum())
+            array = interruptibly(lambda: (rows.T @ rows).toarray(order="C"), tick, work)
         if not self.P.is_zero:
             array += self.P.toarray()
         array.flat[:: self.size + 1] += self.diagonal
@@ -218,7 +225,7 @@ class Hessian:
         """Woodbury's identity; or, with no diagonal, the singular values of K."""
         K, roots = self.K, _roots(self.main)
         if not self.diagonal.any():
-            _, values, basis = np.linalg.svd(K.toarray() / roots, full_matrices=False)
+            _, values, basis = interruptible.svd(K.toarray() / roots, tick)
             kept = values**2 > RANK * values[0] ** 2
             basis, gains = basis[kept], 1 / values[kept] ** 2 - 1
 
@@ -227,7 +234,8 @@ class Hessian:
 
             return Solver(on_range, "singular values on the short side", True)
         softness = 1 / np.maximum(self.diagonal, 1e3 * SHIFT * roots**2)
-        inverse = invert(weighted_gram(K.toarray().T, softness, tick) + np.eye(K.shape[0]))[0]
+        gram = weighted_gram(K.toarray().T, softness, tick)
+        inverse = invert(gram + np.eye(K.shape[0]), tick)[0]
 
         def solve(g: Array) -> Array:
             return softness * (g - K.rmatvec(inverse @ K.matvec(softness * g)))
@@ -288,6 +296,6 @@ class Hessian:
                 if n > 10 * SMALL or self.diagonal.all() or not self.diagonal.any():
                     return self._short_side(tick)
             if fits(n * (5 * n + k)):
-                return self.dense(tick).solver()
+                return self.dense(tick).solver(tick)
             return self._iterative(tick)
         return self._sparse(tick) or self._iterative(tick)

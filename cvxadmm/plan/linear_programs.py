@@ -6,15 +6,15 @@ Both start from the standard form: minimise cᵀv subject to Kv = h, each v_j �
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh
 
 from cvxadmm.arrays import Array, Indices
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Dense, Stacked
+from cvxadmm.operators.interruptible import eigh, product
 from cvxadmm.options import choice, switch
 from cvxadmm.plan.coordinates import table_of
 from cvxadmm.plan.forms import Form, given_form, with_copies
-from cvxadmm.plan.hessians import RANK, fits
+from cvxadmm.plan.hessians import RANK, Tick, fits
 from cvxadmm.plan.partition import owners
 from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.base import Function, Term
@@ -100,7 +100,7 @@ def _scaled(form: Form) -> Form:
     return replace(form, row_penalty=scaling.row_penalty, entry_penalty=scaling.entry_penalty)
 
 
-def _preconditioned(form: Form) -> Form:
+def _preconditioned(form: Form, tick: Tick) -> Form:
     """Multiply Kv = h by (KKᵀ)^(−1/2) on K's range, and leave what lies outside it.
 
     In a scaled run K is the scaled matrix.
@@ -113,19 +113,20 @@ def _preconditioned(form: Form) -> Form:
         raise ValueError(
             f"precondition=True would make the constraints a dense matrix of {8e-9 * m * n:.1f} GB."
         )
+    tick()
     K = model.A.toarray()
     scaled = roots[:, None] * K / np.sqrt(form.entry_penalty)
-    values, vectors = eigh(scaled @ scaled.T)
+    values, vectors = eigh(product(scaled, scaled.T, tick), tick)
     kept = values > RANK * values[-1]
     gains = np.where(kept, values, 1.0) ** -0.5
-    W = (vectors * gains) @ vectors.T * roots
-    on_range = (vectors * (gains * kept)) @ vectors.T * roots
+    W = product(vectors * gains, vectors.T, tick) * roots
+    on_range = product(vectors * (gains * kept), vectors.T, tick) * roots
 
     def restore(point: Point) -> Point:
         return form.restore(Point(point.x, point.y @ W))
 
     return Form(
-        replace(model, A=Stacked.of(Dense(on_range @ K)), b=W @ model.b),
+        replace(model, A=Stacked.of(Dense(product(on_range, K, tick))), b=W @ model.b),
         np.ones(m),
         form.entry_penalty,
         Point(form.start.x, vectors @ ((form.start.y / roots) @ vectors / gains)),
@@ -173,7 +174,7 @@ def lp_form(setup: Setup, asker: str = "") -> Form:
     form = given_form(replace(setup, options=replace(options, blocks=None)) if dual else setup)
     form = _standard(form, Piecewise(lower=0.0))
     form = form if options.textbook else _scaled(form)
-    form = _preconditioned(form) if options.own["precondition"] else form
+    form = _preconditioned(form, setup.clock.tick) if options.own["precondition"] else form
     if not dual:
         return with_copies(form, form.model.parts)
     m = form.model.b.size

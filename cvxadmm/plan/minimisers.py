@@ -277,7 +277,9 @@ class ProximalGradient(Iterative):
 
     def prepare(self) -> None:
         roots = np.sqrt(self.curvature)
-        most = largest_eigenvalue(lambda v: self.hessian.matvec(v / roots) / roots, roots.size)
+        most = largest_eigenvalue(
+            lambda v: self.hessian.matvec(v / roots) / roots, roots.size, self.tick
+        )
         self.bound = 1.02 * max(most, FLAT) * self.curvature
 
     def improve(self, z: Array, u: Array, gradient: Array) -> tuple[Array, Array]:

@@ -154,7 +154,7 @@ class BlockUpdate:
 
     def _largest(self, product: Product) -> float:
         roots = np.sqrt(self.shape)
-        return largest_eigenvalue(lambda v: product(v / roots) / roots, roots.size)
+        return largest_eigenvalue(lambda v: product(v / roots) / roots, roots.size, self.tick)
 
     def penalty_norm(self) -> float:
         """The least t for which t·diag(shape) ⪰ G."""

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxadmm.arrays import Array, Indices
+from cvxadmm.operators.interruptible import definite_inverse
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.operators.systems.base import System, Tick
-from cvxadmm.operators.systems.normal import Normal
+from cvxadmm.operators.systems.normal import PANEL, Normal
 
 
 def row_labels(matrix: Stacked, labels: Indices) -> Indices:
@@ -21,6 +22,15 @@ def row_labels(matrix: Stacked, labels: Indices) -> Indices:
     return np.where(low >= high, high, -1)
 
 
+def _small_inverse(block: Array) -> Array | None:
+    """L⁻ᵀL⁻¹, or None if the block is not definite. The block is overwritten."""
+    factor, failed = lapack.dpotrf(block.T, lower=1, clean=1, overwrite_a=1)
+    if failed:
+        return None
+    root = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+    return root.T @ root
+
+
 def _invert(blocks: Array, tick: Tick) -> None:
     """Overwrite each symmetric positive definite block with its inverse."""
     size = blocks.shape[1]
@@ -28,11 +38,10 @@ def _invert(blocks: Array, tick: Tick) -> None:
         blocks[:] = np.linalg.inv(blocks)
         return
     for block in blocks:
-        factor, failed = lapack.dpotrf(block.T, lower=1, clean=1, overwrite_a=1)
-        if failed:
+        inverse = _small_inverse(block) if size <= PANEL else definite_inverse(block, tick)
+        if inverse is None:
             raise np.linalg.LinAlgError("A block is not positive definite.")
-        root = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-        block[:] = root.T @ root
+        block[:] = inverse
         tick()
 
 

@@ -1,11 +1,9 @@
 """Rows of the form left · X · right, solved through the eigenvectors of the two small factors."""
 
-from functools import partial
-
 import numpy as np
 
 from cvxadmm.arrays import Array
-from cvxadmm.clock import interruptibly
+from cvxadmm.operators.interruptible import eigh, product, svd
 from cvxadmm.operators.kinds import Kronecker
 from cvxadmm.operators.stacked import Piece, Stacked
 from cvxadmm.operators.systems.base import Tick
@@ -20,13 +18,13 @@ def _outer_product(weights: Array, rows: int) -> tuple[Array, Array, bool]:
     return np.exp(a - a[0]), np.exp(b + a[0]), bool(exact)
 
 
-def _eigenpairs(M: Array) -> tuple[Array, Array]:
+def _eigenpairs(M: Array, tick: Tick) -> tuple[Array, Array]:
     """Those of MᵀM that can be nonzero, from the short side."""
     wide = M.shape[0] < M.shape[1]
-    values, vectors = np.linalg.eigh(M @ M.T if wide else M.T @ M)
+    values, vectors = eigh(product(M, M.T, tick) if wide else product(M.T, M, tick), tick)
     if values[0] > 1e-6 * values[-1]:
-        return values, M.T @ (vectors / np.sqrt(values)) if wide else vectors
-    _, singular, rows = np.linalg.svd(M, full_matrices=False)  # squaring has lost the small ones
+        return values, product(M.T, vectors / np.sqrt(values), tick) if wide else vectors
+    _, singular, rows = svd(M, tick)  # squaring has lost the small ones
     return singular**2, rows.T
 
 
@@ -45,10 +43,7 @@ class _Spectrum:
         if self.known is None or not np.allclose(shape, self.known, rtol=1e-11, atol=0):
             root = np.sqrt(shape)
             M = root[: outer.size, None] * self.factor / root[outer.size :]
-            work = partial(_eigenpairs, M)
-            self.spectrum, self.vectors = (
-                interruptibly(work, tick) if min(M.shape) > 500 else work()
-            )
+            self.spectrum, self.vectors = _eigenpairs(M, tick)
             self.known = shape
         return self.spectrum * (outer[0] / inner[0])
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxadmm.arrays import Array, Mask, as_slice
+from cvxadmm.operators.interruptible import product
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.operators.systems.base import System, Tick
 from cvxadmm.operators.systems.diagonal import DiagonalSystem
@@ -32,7 +33,9 @@ class LowRankSystem(System):
         else:
             array = self.U.toarray()
             solved = self.inner.inverse_times(array.T)
-            schur = (array if self.U.pieces else self.U.tosparse()) @ solved
+            schur = (
+                product(array, solved, self.tick) if self.U.pieces else self.U.tosparse() @ solved
+            )
         schur.flat[:: len(schur) + 1] += 1 / ds[self.coupling]
         self.cholesky = Cholesky(schur, self.tick)
 
