@@ -52,15 +52,19 @@ class Answer:
         return self.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) and not self.violated
 
 
+def leaves(problem: Any) -> list[Any]:
+    """All that a solve gives a value: the variables and the duals."""
+    return [*problem.variables(), *(v for c in problem.constraints for v in c.dual_variables)]
+
+
 @contextmanager
 def values_kept(problem: Any) -> Iterator[None]:
     """Put back the values of the variables and the duals, however the block ends."""
-    leaves = [*problem.variables(), *(v for c in problem.constraints for v in c.dual_variables)]
-    saved = [leaf._value for leaf in leaves]
+    saved = [(leaf, leaf._value) for leaf in leaves(problem)]
     try:
         yield
     finally:
-        for leaf, value in zip(leaves, saved, strict=True):
+        for leaf, value in saved:
             leaf._value = value
 
 

@@ -4,7 +4,8 @@ import difflib
 import re
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -16,8 +17,10 @@ from cvxadmm.decomposer import Decomposition
 from cvxadmm.driver import Result, read_options
 from cvxadmm.methods import METHODS
 from cvxadmm.options import is_number
-from cvxadmm.reference.answers import Answer, read, values_kept
+from cvxadmm.quiet import quietly
+from cvxadmm.reference.answers import Answer, leaves, read, values_kept
 from cvxadmm.reference.comparison import Comparison
+from cvxadmm.reference.interrupts import Interruptible
 from cvxadmm.reference.judging import judge
 
 TOLERANCE = 1e-3
@@ -44,9 +47,16 @@ def _unknown(name: str) -> str:
     return f"CVXPY has no solver {name!r}. {hint}"
 
 
-def _twin(problem: Any) -> Any:
+@contextmanager
+def _borrowed(problem: Any) -> Iterator[None]:
+    """Work on the problem's variables without a warning, and put their values back."""
+    with values_kept(problem), quietly(), np.errstate(all="ignore"):
+        yield
+
+
+def _twin(problem: Any, kind: Any = cp.Problem) -> Any:
     """The same model, with a status, statistics and warm-start memory of its own."""
-    return cp.Problem(problem.objective, problem.constraints)
+    return kind(problem.objective, problem.constraints)
 
 
 def _first_line(error: Exception) -> str:
@@ -60,11 +70,11 @@ def _ask_reference(problem: Any, name: str, tolerance: float) -> Answer:
     if name not in _installed():
         extra = "; pip install 'cvxadmm[ecos]' adds it" if name == "ECOS" else ""
         return Answer(name, True, "not_installed", f"it is not installed{extra}")
-    with values_kept(problem), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        twin, began = _twin(problem), time.perf_counter()
-        for constraint in twin.constraints:  # a solver that gives no dual would leave a stale one
-            for dual in constraint.dual_variables:
-                dual.save_value(None)
+    with _borrowed(problem):
+        # CVXPY would start from the values under test, and a missing dual would leave a stale one.
+        for leaf in leaves(problem):
+            leaf._value = None
+        twin, began = _twin(problem, Interruptible), time.perf_counter()
         try:
             twin.solve(solver=name, **ACCURATE.get(name, {}))
         except Exception as error:  # another solver's failure, of any kind, is a row
@@ -93,7 +103,7 @@ def _own_answer(problem: Any, name: str, result: Result, seconds: float) -> Answ
 
 
 def _ask_method(problem: Any, name: str, options: dict[str, Any], tolerance: float) -> Answer:
-    with values_kept(problem), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with _borrowed(problem):
         twin, began = _twin(problem), time.perf_counter()
         try:
             twin.solve(method=name, **options)
@@ -176,7 +186,7 @@ def read_check(check: Any) -> None:
 
 def check(problem: Any, result: Result, solver: bool | str) -> None:
     """Set a solved problem's answer against a reference's, and warn unless they agree."""
-    with values_kept(problem), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with _borrowed(problem):
         own = _own_answer(problem, result.plan.method, result, result.seconds)
         answers = [read(problem, own, TOLERANCE)]
     if isinstance(solver, str):

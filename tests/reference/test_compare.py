@@ -238,3 +238,15 @@ def test_check_with_an_unknown_solver_does_no_work():
     with pytest.raises(ValueError, match="Did you mean 'CLARABEL'"):
         problem.solve(method="sgs-admm", check="clarabell")
     assert x.value is None and problem.status is None
+
+
+@pytest.mark.parametrize("tail", [lambda e: cp.cvar(e, 0.9), lambda e: cp.sum_largest(e, 2.5)])
+def test_a_reference_starts_from_no_values(tail):
+    """CVXPY fails on these atoms if their arguments have values."""
+    losses, w = np.random.default_rng(1).standard_normal((35, 4)), cp.Variable(4, nonneg=True)
+    problem = cp.Problem(cp.Minimize(tail(losses @ w)), [cp.sum(w) == 1])
+    problem.solve(method="sgs-admm", check=True)
+    ours = w.value.copy()
+    assert problem.solver_stats.extra_stats.comparison.agree
+    assert cvxadmm.compare(problem, references=["CLARABEL", "SCS"]).agree
+    np.testing.assert_array_equal(w.value, ours)
