@@ -30,6 +30,8 @@ POLL = 0.2
 MOST_ATTEMPTS = 4
 # Blocks are sent in this many batches, so that little is in flight and Ctrl-C need not wait.
 BATCHES = 16
+#: Begins the key of each of our tasks.
+PREFIX = "cvxadmm-"
 
 
 class Host:
@@ -141,22 +143,45 @@ class Cluster(Crew):
         except (TypeError, pickle.PicklingError) as error:
             raise TypeError(f"A block must be picklable to go to a worker: {error}") from error
 
+    def _heed_limit(self) -> None:
+        """Give up a wait when the time is up, unless there is an iterate to fetch in any case."""
+        if not self.has_iterates:
+            self.tick()
+
+    def _is_running(self) -> dict[str, bool]:
+        """For each worker, whether it starts tasks. One that is short of memory pauses."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        return {address: worker["status"] == "running" for address, worker in workers.items()}
+
+    def _is_free(self, address: str, threads: int) -> bool:
+        """Has the worker a thread that others' tasks do not take?"""
+        tasks = self.client.processing([address]).get(address, ())
+        return sum(not str(key).startswith(PREFIX) for key in tasks) < threads
+
     def _workers(self, wanted: int) -> dict[str, int]:
-        """The live workers' thread counts, after a short wait if there are fewer than wanted."""
+        """The usable workers' thread counts, after a short wait if there are fewer than wanted.
+
+        A paused worker cannot start an actor, but one that it has goes on answering.
+        """
         began = time.monotonic()
         while True:
             if self.client.status not in ("running", "connecting"):
                 raise RuntimeError("The Dask client is closed, so the solve cannot go on.")
             doubtful = {a for a, when in self.gone.items() if time.monotonic() < when + GRACE / 2}
-            live = {a: n for a, n in sorted(self.client.nthreads().items()) if a not in doubtful}
+            running = self._is_running()
+            usable = {a for a in running if running[a]} | {post.address for post in self.posts}
+            counts = sorted(self.client.nthreads().items())
+            live = {a: n for a, n in counts if a in usable - doubtful}
             waited = time.monotonic() - began
             if len(live) >= wanted or (live and waited > GRACE):
                 return live
             if waited > PATIENCE:
+                paused = " but paused ones (check their memory)" if running else ""
                 raise RuntimeError(
-                    f"The Dask cluster has no workers, and none joined in {PATIENCE:g} seconds."
+                    f"The Dask cluster has no workers{paused}, and none joined in {PATIENCE:g} "
+                    "seconds."
                 )
-            self.tick()
+            self._heed_limit()
             time.sleep(POLL)
 
     def _settle(self, wanted: int) -> None:
@@ -164,27 +189,39 @@ class Cluster(Crew):
         for _ in range(MOST_ATTEMPTS):
             live, known = self._workers(wanted), {post.address for post in self.posts}
             self._drop([post for post in self.posts if post.address not in live])
-            for address in [a for a in live if a not in known][: max(len(self.orphans), 1)]:
+            fresh = [address for address in live if address not in known]
+            if len(fresh) > len(self.orphans):
+                fresh.sort(key=lambda address: not self._is_free(address, live[address]))
+            for address in fresh[: max(len(self.orphans), 1)]:
                 threads = min(self.threads or live[address], live[address])
-                key = f"cvxadmm-{uuid.uuid4().hex}"
+                key = f"{PREFIX}{uuid.uuid4().hex}"
                 future = self.client.submit(Host, threads, actor=True, workers=[address], key=key)
                 self.posts.append(Post(address, threads, future))
-            wanted = len(self.posts)
-            self._drop([post for post in self.posts if not self._is_open(post)])
+            wanted, began = len(self.posts), time.monotonic()
+            self._drop([post for post in self.posts if not self._is_open(post, began)])
             if self.posts:
                 self._hand_out()
                 if not self.orphans and self.posts:
                     return
         raise self._repeated_losses()
 
-    def _is_open(self, post: Post) -> bool:
-        """Wait for the actor. Its task would wait for ever on a worker that has gone."""
+    def _is_worth_waiting(self, post: Post, began: float) -> bool:
+        """Not for a worker that has gone or paused, nor long for a busy one if another is ready."""
+        threads = self.client.nthreads().get(post.address)
+        if threads is None or not self._is_running().get(post.address):
+            return False
+        another = any(other.future.status == "finished" for other in self.posts)
+        is_late = another and time.monotonic() > began + GRACE
+        return not is_late or self._is_free(post.address, threads)
+
+    def _is_open(self, post: Post, began: float) -> bool:
+        """Wait for the actor, whose task itself might wait for ever."""
         while post.actor is None:
             try:
                 error = post.future.exception(POLL)
             except TimeoutError:
-                self.tick()
-                if post.address in self.client.nthreads():
+                self._heed_limit()
+                if self._is_worth_waiting(post, began) or post.future.done():
                     continue
                 return False
             if error is not None:
@@ -215,7 +252,7 @@ class Cluster(Crew):
                 if jobs := hands[post][batch * size : (batch + 1) * size]:
                     messages[post] = self._pack(Host.load, jobs, self.b.size)
             self._exchange(messages)
-            self.tick()
+            self._heed_limit()
         seal = self._pack(Host.seal, self.b, list(self.journal.values()))
         self._exchange({post: seal for post in self.posts if post in hands})
 
@@ -254,5 +291,6 @@ class Cluster(Crew):
             except TimeoutError:
                 if post.future.status != "finished" or self.client.status != "running":
                     return None
+                self._heed_limit()
             except OSError:
                 return None

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+from contextlib import contextmanager
 
 import cloudpickle
 import cvxpy as cp
@@ -191,6 +192,81 @@ def test_ctrl_c_and_limits_free_the_workers(client):
     assert problem.solve("split-admm", client=client, time_limit=1e-6).status == "user_limit"
     slow = problem.solve("split-admm", client=client, time_limit=1, eps_abs=0, eps_rel=0)
     assert slow.status == "user_limit" and np.isfinite(np.concatenate(slow.x)).all()
+
+
+def wait_for(flag):
+    while not os.path.exists(flag):
+        time.sleep(0.02)
+
+
+@contextmanager
+def paused(client, workers):
+    def switch(pause, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False  # else it would resume by itself
+        dask_worker.status = distributed.Status.paused if pause else distributed.Status.running
+
+    def count():
+        found = client.scheduler_info(n_workers=-1)["workers"].values()
+        return sum(worker["status"] == "paused" for worker in found)
+
+    client.run(switch, True, workers=workers)
+    try:
+        assert eventually(lambda: count() == len(workers))
+        yield
+    finally:
+        client.run(switch, False, workers=workers)
+        assert eventually(lambda: not count())
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["beforehand", "as the solve starts"])
+def test_a_paused_worker_is_passed_over(client, known, monkeypatch):
+    if not known:
+        look, stale = cluster.Cluster._is_running, [dict.fromkeys(client.nthreads(), True)]
+        monkeypatch.setattr(
+            cluster.Cluster, "_is_running", lambda self: stale.pop() if stale else look(self)
+        )
+    problem = problem_for("split-admm", deferred=True)
+    with paused(client, [min(client.nthreads())]):
+        result = problem.solve("split-admm", client=client, time_limit=60)
+    assert result.status == "optimal" and "1 Dask worker" in result.plan.route
+
+
+def test_workers_that_pause_keep_their_blocks_but_take_no_new_ones(client, monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    problem = problem_for("split-admm", deferred=True)
+    steps = cvxadmm.iterate(problem, "split-admm", client=client, max_iter=5)
+    next(steps)
+    with paused(client, list(client.nthreads())):
+        assert [step.iteration for step in steps] == [2, 3, 4, 5]
+        with pytest.raises(RuntimeError, match="paused"):
+            problem.solve("split-admm", client=client)
+
+
+def test_a_worker_that_is_busy_with_other_work_is_passed_over(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "GRACE", 0.3)
+    task = client.submit(wait_for, str(tmp_path / "go"), workers=[min(client.nthreads())])
+    try:
+        assert eventually(lambda: any(client.processing().values()))
+        result = problem_for("split-admm").solve("split-admm", client=client, time_limit=60)
+    finally:
+        (tmp_path / "go").touch()
+        task.result()
+        task.release()
+    assert result.status == "optimal" and "1 Dask worker" in result.plan.route
+
+
+def test_the_time_limit_does_not_wait_for_a_load(client, tmp_path):
+    def load(number, flag):
+        eventually(lambda: os.path.exists(flag))
+        open(f"{flag}.loaded", "w").close()
+        return wide_block(number)
+
+    blocks = [Block.deferred(load, k, str(tmp_path / "go")) for k in range(4)]
+    problem = BlockProblem(blocks, problem_for("split-admm").b)
+    result = problem.solve("split-admm", client=client, time_limit=1)
+    assert result.status == "user_limit" and not list(tmp_path.iterdir())
+    (tmp_path / "go").touch()
+    assert problem.solve("split-admm", client=client).status == "optimal"
 
 
 def test_divergence_and_infeasibility(client):
