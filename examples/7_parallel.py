@@ -89,7 +89,8 @@ lasso = cp.Problem(cp.Minimize(cp.norm1(z) + sum(fits)), [x == z for x in copies
 error = distance_to(z.value, slice(1))
 for rho, colour in ((1, "C5"), (10, "C6"), (100, "C4")):
     methods = {"consensus-admm": {"rho": rho, "warm_start": False}}
-    race(panels[0, 1], f"Lasso, ρ = {rho}", lasso, methods, error, 50, c=colour, label=f"ρ = {rho}")
+    title = f"Lasso, rho = {rho}"
+    race(panels[0, 1], title, lasso, methods, error, 50, c=colour, label=f"ρ = {rho}")
 panels[0, 1].set(title="Lasso by consensus, five agents", ylabel="relative distance from OSQP's x")
 
 for ax in (*panels[0], panels[1, 1]):
