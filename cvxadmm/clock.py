@@ -75,7 +75,10 @@ def interruptibly(
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
+    try:
+        threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
+    except RuntimeError:  # no more threads, as at a container's limit or during shutdown
+        return work()
     while not wait([outcome], timeout=0.1).done:
         tick()
     return outcome.result()

@@ -31,6 +31,14 @@ def test_long_work_is_not_begun_once_the_time_is_up():
     assert not begun
 
 
+def test_long_work_is_done_even_if_no_thread_can_start(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert interruptibly(lambda: 3, Clock().tick) == 3
+
+
 def test_the_process_ends_cleanly_after_abandoning_blas():
     code = """
 import itertools, numpy as np

@@ -6,16 +6,16 @@ than one thread, and only if the dense work is large enough to gain from that.
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's pool, so that it is found below)
 from threadpoolctl import ThreadpoolController
 
+from cvxadmm.clock import Clock, interruptibly
 from cvxadmm.machine import cores
 
 _lock = threading.Lock()
@@ -31,8 +31,10 @@ class _Hold:
 
 
 class _Pool:
-    """One library's threads. Of the solves that overlap, the first limits them and the last undoes
-    that. Some libraries count for the whole process and some, such as MKL, for each thread."""
+    """One library's threads. Of overlapping solves, the first limits them and the last undoes that.
+
+    Some libraries keep one count for the process. Others, such as MKL, keep one for each thread.
+    """
 
     def __init__(self, library: Any) -> None:
         self.path, self.get = library.filepath, library.get_num_threads
@@ -47,10 +49,10 @@ class _Pool:
         if self.is_shared is not None:
             self.set(count)
             return
-        with ThreadPoolExecutor(1) as other:
-            before = other.submit(self.get).result()
-            self.set(count)
-            self.is_shared = other.submit(self.get).result() != before
+        in_another_thread = partial(interruptibly, self.get, Clock().tick)
+        before = in_another_thread()
+        self.set(count)
+        self.is_shared = in_another_thread() != before
 
     @contextmanager
     def at_most(self, count: int) -> Iterator[None]:
