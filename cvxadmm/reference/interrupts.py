@@ -14,15 +14,12 @@ import cvxpy as cp
 
 from cvxadmm.clock import interruptibly
 
-ECOS_INTERRUPTED = -4
-SCS_INTERRUPTED = -5
+OSQP_INTERRUPTED, SCS_INTERRUPTED, ECOS_INTERRUPTED = 10, -5, -4
 
 
 def _was_interrupted(solver: str, answer: Any) -> bool:
     if solver == cp.OSQP:
-        from osqp import SolverStatus
-
-        return bool(answer.info.status_val == SolverStatus.OSQP_SIGINT)
+        return bool(answer.info.status_val == OSQP_INTERRUPTED)
     if solver == cp.SCS:
         return bool(answer["info"]["status_val"] == SCS_INTERRUPTED)
     return solver == cp.ECOS and answer["info"]["exitFlag"] == ECOS_INTERRUPTED
