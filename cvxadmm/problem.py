@@ -249,6 +249,13 @@ class BlockProblem:
                 )
         return Model(matrix.build((rows.size, size)), self.b, P, C, d, q, constant, terms, parts)
 
+    def _load(self, tick: Callable[[], None]) -> None:
+        """Load the deferred blocks here, heeding the time limit between them."""
+        for number, block in enumerate(self.blocks):
+            if isinstance(block, _Deferred):
+                tick()
+                loaded_block(block, number, self.b.size)
+
     def solve(self, method: str = "sgs-admm", **options: Any) -> "Result":
         """Run a method, with the options that `cvxpy.Problem.solve` takes for it."""
         from cvxadmm.driver import solve

@@ -25,7 +25,8 @@ def without_residue(sums: Array, sizes: Array, count: Any = 0) -> Array:
 def summed(labels: Indices, values: Array, size: int = 0) -> Array:
     """The sum of the values that have each label."""
     sums, sizes = np.bincount(labels, values, size), np.bincount(labels, np.abs(values), size)
-    return without_residue(sums, sizes, np.bincount(labels, minlength=size))
+    counts = np.bincount(labels, minlength=size)
+    return without_residue(np.asarray(sums, float), np.asarray(sizes, float), counts)
 
 
 def constants_summed(terms: list[Array]) -> Array:

@@ -94,13 +94,17 @@ def _quadratic_curvature(atom: Any) -> int:
         return CONVEX * bool(values[0] >= -tolerance) | CONCAVE * bool(values[-1] <= tolerance)
 
 
+# CVXPY flattens a sum of sums, so in s + 0.1·s it is the multiple that later steps use again.
+_SUMS_AND_MULTIPLES = frozenset([AddExpression, NegExpression, *_PRODUCTS])
+
+
 class Survey:
     """The curvature of every node seen so far, and the Parameters among them."""
 
     def __init__(self, linear_atoms: frozenset[type], tick: Tick = lambda: None) -> None:
         self.tick = tick
         self.known: dict[int, int] = {}
-        #: The sums that are used more than once. Each use would repeat their terms.
+        #: The sums and multiples that are used more than once. Each use would repeat their terms.
         self.shared: set[int] = set()
         self.parameters: dict[int, Any] = {}
         #: In the order of `Problem.variables`.
@@ -141,7 +145,7 @@ class Survey:
             part = known.get(id(argument))
             if part is None:
                 part = self._visit(argument, depth + 1)
-            elif type(argument) is AddExpression:
+            elif part != CONSTANT and type(argument) in _SUMS_AND_MULTIPLES:
                 self.shared.add(id(argument))
             parts.append(part)
             common &= part

@@ -11,6 +11,7 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
@@ -137,7 +138,7 @@ class Translator(Walker):
         if kind not in CANON_METHODS:
             return own_atoms.epigraph(self, atom)
         self.note_domain(atom)
-        if kind is cp.perspective:  # its arguments must be the very variables of its function
+        if kind in (cp.perspective, SuppFuncAtom):  # they hold variables, and cannot be copied
             expression, constraints = CANON_METHODS[kind](atom, atom.args)
         else:
             # CVXPY's rules read their arguments' values, and some fail on those of a past solve.

@@ -5,6 +5,7 @@ import numpy as np
 from cvxadmm.driver.certify import Report
 from cvxadmm.model import Model
 from cvxadmm.plan.summary import Plan
+from cvxadmm.text import printable
 
 LIKELY = (
     "The certificate rules out points of ordinary size, but could not be made firm. "
@@ -34,7 +35,7 @@ def _worst_row(model: Model, report: Report) -> str:
         if start <= row < stop
     )
     return (
-        f"{next(named, f'row {row} of the constraints')} is violated by "
+        f"{printable(next(named, f'row {row} of the constraints'))} is violated by "
         f"{abs(report.violation[row]):.2g}, {_times(report.primal_error)}"
     )
 
@@ -52,7 +53,7 @@ def stall(model: Model, plan: Plan, report: Report | None, limit: str) -> str:
     elif report.dual_error > 1:
         entry = int(np.argmax(report.entry_errors))
         name = next(part.name for part in model.parts if entry in part.index)
-        lag = f"Optimality lags in {name}, at {_times(report.dual_error)}"
+        lag = f"Optimality lags in {printable(name)}, at {_times(report.dual_error)}"
         lag += f", and {_worst_row(model, report)}." if report.primal_error > 1 else "."
         remedies.append("a smaller rho")
     else:

@@ -20,6 +20,9 @@ from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.updates import stack_rows
+from cvxadmm.prox.matrices import OnSemidefinite
+from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.prox.wrappers import Shifted
 from cvxadmm.rounding import EPSILON
 
 REACH, FIRM_REACH = 1e6, 1e10
@@ -27,6 +30,9 @@ REACH, FIRM_REACH = 1e6, 1e10
 ROUGH_REACH = 10.0
 # A firm certificate is exact for data that differs by at most this share in each coefficient.
 FIRM_LEAK = 1e-10
+# With a semidefinite cone a certificate seldom has room to move, and no method finds more than
+# half its digits. So there a leak counts for this share.
+SEMIDEFINITE_LEAK = 1e-2
 # A leak this small beside its terms is the rounding of the sum itself.
 ROUNDING = 16 * EPSILON
 # A margin this small beside the terms that sum to it may be rounding.
@@ -51,6 +57,12 @@ class Certificate:
 
 
 Attempt = Callable[[Array], Certificate | None]
+#: Is a candidate of this grade worth the factorisations that purifying it takes?
+Purify = Callable[[Grade], bool]
+
+
+def _never(grade: Grade) -> bool:
+    return False
 
 
 class Sums(NamedTuple):
@@ -75,10 +87,28 @@ class Sums(NamedTuple):
         return Grade.FIRM if firm else Grade.LIKELY
 
 
-def _leaks(leak: Array, terms: Array, units: Array) -> tuple[float, float, float]:
+def _leaks(
+    model: Model, leak: Array, terms: Array, in_cones: Array, units: Array
+) -> tuple[float, float, float]:
+    """Rounding in a sum is no leak, but in a curved cone it hides one: 1e9 ± 1e-9 are the same."""
+    functions = (
+        t.function.f if isinstance(t.function, Shifted) else t.function for t in model.terms
+    )
+    share = SEMIDEFINITE_LEAK if any(isinstance(f, OnSemidefinite) for f in functions) else 1.0
     leak = np.abs(leak)
-    real = np.where(leak > ROUNDING * terms, leak, 0.0)
-    return dot(leak, units), dot(real, units), float(np.count_nonzero(leak > FIRM_LEAK * terms))
+    real = np.where(leak > ROUNDING * terms, share * leak, 0.0)
+    loose = float(np.count_nonzero(real > FIRM_LEAK * terms))
+    return dot(leak, units), dot(real + EPSILON * np.abs(in_cones), units), loose
+
+
+def _in_curved_cones(model: Model, v: Array) -> Array:
+    """v with zeros for the entries whose domain is a polyhedron."""
+    kept = np.zeros(v.size)
+    for term in model.terms:
+        f = term.function
+        if not (f.finite or f.polyhedral or isinstance(f, Piecewise)):
+            kept[term.entries] = v[term.entries]
+    return kept
 
 
 def _terms(matrix: Stacked, x: Array) -> Array:
@@ -95,11 +125,12 @@ def _support(model: Model, w: Array) -> tuple[Array, float, float]:
 
 
 def farkas_sums(model: Model, units: Array, y: Array) -> tuple[Sums, Array]:
-    """The entries' share of Farkas's inequality for y, and the normal of the domain that it uses."""
+    """The entries' share of Farkas's inequality for y, and the domain's normal that it uses."""
     w = -model.A.rmatvec(y)
     near, support, magnitude = _support(model, w)
     terms = np.sqrt(model.A.squared_rmatvec(y * y))
-    return Sums(-support, magnitude, *_leaks(w - near, terms, units)), near
+    leaks = _leaks(model, w - near, terms, _in_curved_cones(model, near), units)
+    return Sums(-support, magnitude, *leaks), near
 
 
 def with_rows(entries: Sums, b: Array, y: Array, noise: Array | float = 0.0) -> Sums:
@@ -120,14 +151,16 @@ def best_of(direction: Array, units: Array, attempt: Attempt) -> Certificate | N
     return found
 
 
-def _first_firm(
-    found: Certificate | None, purer: Iterator[Array], units: Array, attempt: Attempt
+def _firmest(
+    direction: Array, units: Array, attempt: Attempt, purify: Purify, purer: Iterator[Array]
 ) -> Certificate | None:
-    if found is not None and found.grade < Grade.FIRM:
+    """A firm certificate, from the purer directions if need be; else a likely one, or None."""
+    found = best_of(direction, units, attempt)
+    if found is not None and found.grade < Grade.FIRM and purify(found.grade):
         for direction in purer:
             if (better := best_of(direction, units, attempt)) and better.grade == Grade.FIRM:
                 return better
-    return found
+    return found or None
 
 
 def _without_dust(direction: Array, units: Array) -> Iterator[Array]:
@@ -135,23 +168,27 @@ def _without_dust(direction: Array, units: Array) -> Iterator[Array]:
     if 0 < (size := largest(sizes)) < np.inf:
         for share in DUST:
             kept = sizes > share * size
-            if before != (before := np.count_nonzero(kept)):
+            if before != (before := int(np.count_nonzero(kept))):
                 yield direction * kept / size
 
 
 def prove_infeasible(
-    setup: Setup, dy: Array, at: Point, purify: bool = False, least_margin: float = CANCELLATION
+    setup: Setup,
+    dy: Array,
+    at: Point,
+    purify: Purify = _never,
+    least_margin: float = CANCELLATION,
 ) -> Certificate | None:
     """Farkas's lemma: with w = −Aᵀy, no x in the domain has Ax = b if sup ⟨w, x⟩ + ⟨b, y⟩ < 0."""
     # A limit of 1e20 times a leak would swamp the margin, and the proof seldom needs that limit.
     found = _farkas(setup, setup.relaxed, dy, at, purify, least_margin)
     if not found and setup.relaxed is not setup.model:
-        return _farkas(setup, setup.model, dy, at, False, least_margin) or found
+        return _farkas(setup, setup.model, dy, at, _never, least_margin)
     return found
 
 
 def _farkas(
-    setup: Setup, model: Model, dy: Array, at: Point, purify: bool, least_margin: float
+    setup: Setup, model: Model, dy: Array, at: Point, purify: Purify, least_margin: float
 ) -> Certificate | None:
     slacks, units = setup.slacks, setup.scaling.entry
 
@@ -183,8 +220,7 @@ def _farkas(
         for v in purified(setup, M, np.append(dy, -model.A.rmatvec(dy)), sizes, project, m):
             yield v[:m]
 
-    found = best_of(dy, 1 / setup.scaling.row, attempt)
-    return _first_firm(found, purer(), 1 / setup.scaling.row, attempt) if purify else found
+    return _firmest(dy, 1 / setup.scaling.row, attempt, purify, purer())
 
 
 def _recession(model: Model, d: Array) -> tuple[Array, float]:
@@ -196,7 +232,9 @@ def _recession(model: Model, d: Array) -> tuple[Array, float]:
     return d, slope
 
 
-def prove_descent(setup: Setup, dx: Array, at: Point, purify: bool = False) -> Certificate | None:
+def prove_descent(
+    setup: Setup, dx: Array, at: Point, purify: Purify = _never
+) -> Certificate | None:
     """A ray d with Ad = 0, no curvature and negative slope: unbounded, if feasible at all."""
     model, scaling = setup.model, setup.scaling
     price = scaling.row_worth / scaling.row
@@ -213,7 +251,8 @@ def prove_descent(setup: Setup, dx: Array, at: Point, purify: bool = False) -> C
         curvature = dot(d, turn) + dot(bend, bend)
         if not margin > ROUGH_REACH**2 * curvature + abs(dot(bend, model.d)):
             return None
-        sums = Sums(margin, magnitude, *_leaks(drift, _terms(model.A, d), price))
+        in_cones = _terms(model.A, _in_curved_cones(model, d))
+        sums = Sums(margin, magnitude, *_leaks(model, drift, _terms(model.A, d), in_cones, price))
         grade = sums.grade(largest(at.y / price))
         bends = np.abs(np.append(bend, turn))
         terms = np.append(_terms(model.C, d), _terms(model.P, d))
@@ -230,9 +269,4 @@ def prove_descent(setup: Setup, dx: Array, at: Point, purify: bool = False) -> C
         M = stack_rows(stack_rows(model.A, model.C), model.P)
         return purified(setup, M, dx, scaling.entry, lambda d: _recession(model, d)[0], dx.size)
 
-    found = best_of(dx, scaling.entry, attempt)
-    return (
-        _first_firm(found, purer(), scaling.entry, attempt)
-        if purify and found is not None
-        else found
-    )
+    return _firmest(dx, scaling.entry, attempt, purify, purer())

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -34,7 +34,7 @@ from cvxadmm.methods.parallel import Parallel
 from cvxadmm.model import Model, Point
 from cvxadmm.newton import Ray
 from cvxadmm.options import Options
-from cvxadmm.plan.refit import WORTHWHILE, refitted, shrinkage
+from cvxadmm.plan.refit import WORTHWHILE, enlarged, refitted, shrinkage
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
 from cvxadmm.problem import BlockProblem
@@ -45,7 +45,7 @@ GROWTH = 1e7
 # At default tolerances, a run this cheap (operations an iteration) goes on for three more digits.
 CHEAP = 2e4
 EXTRA_DIGITS = 1e-3
-# A point that has passed is overruled only by a certificate whose margin is beyond single precision.
+# A point that has passed is overruled only by a certificate with a margin beyond single precision.
 OVERRULING_MARGIN = 1e-7
 # A likely certificate has this many more iterations, and three times those so far, to become firm.
 PATIENCE = 1000
@@ -98,8 +98,10 @@ class Run:
         self.best: Report | None = None
         self.certificate: Point | None = None
         self.earlier: Point | None = None
+        self.last_move: Ray | None = None
         self.first_size: float | None = None
         self.refine_until = 0
+        self.is_enlarged = False
 
     def _adopt(self, method: Method) -> None:
         if self.method is not None and method is not self.method:
@@ -181,7 +183,8 @@ class Run:
         earlier, point = self.earlier, report.raw
         self.earlier = point
         if earlier is not None:
-            self._examine(Ray(point, point.x - earlier.x, point.y - earlier.y))
+            self.last_move = Ray(point, point.x - earlier.x, point.y - earlier.y)
+            self._examine(self.last_move)
 
     def _examine(self, ray: Ray) -> None:
         setup, passed = self.setup, self.best is not None or self.doubted is not None
@@ -189,23 +192,20 @@ class Run:
             return
         margin = OVERRULING_MARGIN if passed else CANCELLATION
         if ray.dy is not None:
-            self._try(
-                "infeasible", partial(prove_infeasible, setup, ray.dy, ray.at, least_margin=margin)
-            )
+            purify = partial(self._may_purify, "infeasible")
+            if proof := prove_infeasible(setup, ray.dy, ray.at, purify, margin):
+                self._weigh("infeasible", proof)
         if self.status is None and self.best is None and ray.dx is not None:
-            self._try("unbounded", partial(prove_descent, setup, ray.dx, ray.at))
+            purify = partial(self._may_purify, "unbounded")
+            if proof := prove_descent(setup, ray.dx, ray.at, purify):
+                self._weigh("unbounded", proof)
 
-    def _try(self, status: str, prove: Callable[..., Certificate | None]) -> None:
+    def _may_purify(self, status: str, grade: Grade) -> bool:
         """Purifying costs factorisations, so it is tried only once for each doubling of the run."""
-        proof = prove()
-        if proof is not None and proof.grade < Grade.FIRM:
-            if self.iteration >= self.purify_at.get(
-                (status, proof.grade), 0 if proof else ROUGH_WAIT
-            ):
-                self.purify_at[status, proof.grade] = 2 * self.iteration
-                proof = prove(purify=True)
-        if proof:
-            self._weigh(status, proof)
+        first = ROUGH_WAIT if grade == Grade.ROUGH else 0
+        if due := self.iteration >= self.purify_at.get((status, grade), first):
+            self.purify_at[status, grade] = 2 * self.iteration
+        return due
 
     def _weigh(self, status: str, proof: Certificate) -> None:
         """End on a firm certificate. Give a likely one time to become firm, or to be disproved."""
@@ -300,7 +300,7 @@ class Run:
         notes, method = self.plan.notes, METHODS[self.name].begin(setup)
         self.setup, self.certifier, self.polisher = setup, Certifier(setup), Polisher(setup)
         self.polisher.counted, self.refits = self.iteration, self.refits + 1
-        self.report = self.earlier = self.first_size = self.likely = None
+        self.report = self.earlier = self.last_move = self.first_size = self.likely = None
         method.plan.notes += [note for note in notes if note not in method.plan.notes]
         method.plan.notes.append(
             f"origin and units fitted to the point at iteration {self.iteration}"
@@ -314,7 +314,25 @@ class Run:
         if self.options.textbook or not METHODS[self.name].restartable:
             return False
         passing = max(report.primal_error, report.dual_error) <= 1
+        if (larger := self._enlarged()) is not None:
+            # The tests keep their units, since these would forgive any miss in the small entries.
+            self._adopt(METHODS[self.name].begin(larger))
+            self.plan.notes.append(f"units enlarged to a far limit at iteration {self.iteration}")
+            self.earlier, self.first_size, self.is_enlarged = None, None, True
+            return True
         return self._restart(self._fitted(report, WORTHWHILE if passing else FAR_OFF))
+
+    def _enlarged(self) -> Setup | None:
+        """The problem in larger units, if only limits that were taken for loose ones bound it."""
+        setup, ray = self.setup, self.last_move
+        if ray is None or ray.dx is None or setup.deferred or self.is_enlarged:
+            return None
+        if setup.relaxed is setup.model:
+            return None
+        relaxed = copy(setup)
+        relaxed.model = setup.relaxed
+        proof = prove_descent(relaxed, ray.dx, ray.at, lambda grade: True)
+        return enlarged(setup, ray.at, proof.point.x) if proof else None
 
     def _tighten(self, error: float, excess: float) -> bool:
         """Ask for more digits than the doubted point had, if there are more to be had."""
@@ -376,7 +394,7 @@ class Run:
         return size > self.first_size * (1e60 if self.plan.guaranteed else GROWTH)
 
     def _end_with_what_there_is(self) -> bool:
-        """A point that has passed, or a likely certificate, is more to give than the last iterate."""
+        """A point that has passed, or a likely certificate, says more than the last iterate."""
         if self.best is not None:
             self._conclude(self.best, go_on=False)
         elif self.doubted is not None:
@@ -484,6 +502,11 @@ def run(
     memory = {} if memory is None else memory
     clock = memory.setdefault("clock", Clock())  # kept factorisations go on ticking this one
     clock.reset(options.time_limit, began)
+    if problem.is_deferred and options.client is None:
+        try:
+            problem._load(clock.tick)
+        except TimeUp:
+            return not_begun(method, clock.seconds)
     with blas.limited(_blas_threads(method, problem, options)):
         run = _new_run(method, problem, options, clock=clock, memory=memory)
         run.setup.start, run.audit = starting_point(run.setup, guess), audit

@@ -96,6 +96,10 @@ class ParallelRun(Run):
         else:
             super()._consider(report)
 
+    def _examine(self, ray: Ray) -> None:
+        if not self.setup.deferred:  # else there is no data here to examine it on
+            super()._examine(ray)
+
     def _search(self, previous: ReducedReport, report: ReducedReport) -> None:
         """With no solution, a residual tends to a constant. Only then look for a certificate."""
         residuals = ((r.primal_residual, r.dual_residual) for r in (previous, report))

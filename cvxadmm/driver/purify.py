@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cvxadmm.arrays import Array, largest
+from cvxadmm.arrays import Array, Mask, largest
 from cvxadmm.driver.acceleration import Anderson
 from cvxadmm.methods.base import Method
 from cvxadmm.model import Point
@@ -29,7 +29,7 @@ class _Splitting(Method):
     """z ← z + Q(2Π(z) − z) − Π(z), where Π projects on the cone and Q on the null space."""
 
     def __init__(
-        self, setup: Setup, M: Stacked, kept: Array, project: Callable[[Array], Array], start: Array
+        self, setup: Setup, M: Stacked, kept: Mask, project: Callable[[Array], Array], start: Array
     ) -> None:
         super().__init__(setup)
         self.kept, self.project, self.z = np.flatnonzero(kept), project, start * kept

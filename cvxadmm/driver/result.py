@@ -1,6 +1,6 @@
 """What a run gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,10 @@ from cvxadmm.driver.certify import Report
 from cvxadmm.model import Point
 from cvxadmm.plan.setup import Setup
 from cvxadmm.plan.summary import Plan
+from cvxadmm.text import for_output
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Result:
     """The end of a run, in the terms of the `BlockProblem`."""
 
@@ -40,6 +41,10 @@ class Result:
     def y(self) -> Array:
         """The multiplier of Σ A_i x_i = b."""
         return self.point.y
+
+    def __repr__(self) -> str:
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.repr)
+        return for_output(f"Result({', '.join(shown)})")
 
 
 class Iterate:

@@ -18,6 +18,7 @@ from cvxadmm.parallel.crew import Crew
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.plan.minimisers import evened
 from cvxadmm.plan.scaling import (
+    NO_LIMIT,
     ROUNDED_ZERO,
     Scaling,
     _forced_sizes,
@@ -167,7 +168,8 @@ def _reach(parts: Parts, units: list[Array], pushes: list[Array], sizes: list[Ar
             noise = ROUNDED_ZERO * np.minimum(1.0, others[labels] * units[k])
             pushes[k][pushes[k] < noise], sizes[k][sizes[k] < noise] = 0.0, 0.0
     reach = yield from typical(pushes)
-    return (yield from parts.filled(or_else(reach, (yield from typical(sizes)))))
+    limits = yield from typical([np.where(s < NO_LIMIT, s, 0.0) for s in sizes])
+    return (yield from parts.filled(or_else(reach, limits)))
 
 
 def _equilibrate(shard: Shard) -> Reduction:
@@ -183,7 +185,7 @@ def _equilibrate(shard: Shard) -> Reduction:
     pull = np.abs(model.q - model.C.rmatvec(model.d))
 
     slacks = yield from _slacks(shard)
-    own = _independent_parts(model, tied_entries(model))
+    own = _independent_parts(model, tied_entries(model))[: n + model.b.size]
     parts = Parts(own, n, (yield Links(_in_order(own[n:]))).labels)
     entry, row = yield from _balance(model, slacks, curvature, groups, parts)
 

@@ -1,8 +1,9 @@
-"""Units fitted to a solution, where those of the data turn out far too large.
+"""Units fitted to a solution, where those of the data turn out far off.
 
 The data's units measure from the origin. With times near 1.7e9 they would forgive a miss of hours.
 What no shift changes is how far a point is from the bounds, kinks and targets around it. If that is
 far less than its size, the model is restated about the point, in units of those distances.
+The other way round, a limit of 1e20 is no unit, until the iterates turn out to be heading for it.
 """
 
 from collections.abc import Iterator
@@ -10,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices
+from cvxadmm.arrays import Array, Indices, largest
 from cvxadmm.model import Point
 from cvxadmm.plan.partition import owners
-from cvxadmm.plan.scaling import resized
+from cvxadmm.plan.scaling import LOOSE, resized
 from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.rounding import EPSILON
@@ -28,6 +29,8 @@ BLIND = 1e-3
 CLEAR = 1e3
 # No unit is so small that the tolerance would fall below this many roundings of the point.
 ROUNDINGS = 500
+# So many units along a ray, every finite limit has been passed.
+ENDLESS = 1e60
 
 
 def _root_mean_square(values: Array, labels: Indices, count: int) -> Array:
@@ -103,4 +106,22 @@ def refitted(setup: Setup, point: Point, factors: Array) -> Setup:
     memory = {"grams": setup.memory.get("grams", [])}
     new = replace(setup, model=model.shifted(centre), start=start, memory=memory, origin=origin)
     new.slacks, new.scaling = setup.slacks, resized(new.model, setup.scaling, factors, start.x)
+    return new
+
+
+def enlarged(setup: Setup, point: Point, ray: Array) -> Setup | None:
+    """The problem in units that reach along the ray to the first limit. None if there is none."""
+    model, scaling = setup.model, setup.scaling
+    ray, steps = ray / largest(ray / scaling.entry), np.full(model.size, np.inf)
+    for term in model.terms:
+        at = term.entries
+        if (inside := term.function.project(point.x[at] + ENDLESS * ray[at])) is not None:
+            steps[at] = np.abs((inside - point.x[at]) / ray[at])
+    step = steps[steps > LOOSE].min(initial=np.inf)
+    if not step < ENDLESS / 2:
+        return None
+    factors = np.ones(int(scaling.part.max()) + 1)
+    factors[scaling.part[: model.size][ray != 0]] = step
+    new = replace(setup, start=None, memory={})
+    new.slacks, new.scaling = setup.slacks, resized(model, scaling, factors, point.x)
     return new

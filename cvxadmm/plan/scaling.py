@@ -64,7 +64,7 @@ def tied_entries(model: Model) -> Indices:
 
 
 def _independent_parts(model: Model, ties: Indices) -> Indices:
-    """A label for each entry, then each row of A and of C, shared by all that affect one another."""
+    """A label for each entry, then each row of A and of C, shared by all that are linked."""
     n, m = model.size, model.b.size
     links = [(np.arange(n), ties)]
     for matrix, offset in ((model.A, n), (model.C, n + m), (model.P, 0)):

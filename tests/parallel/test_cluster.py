@@ -194,11 +194,6 @@ def test_ctrl_c_and_limits_free_the_workers(client):
     assert slow.status == "user_limit" and np.isfinite(np.concatenate(slow.x)).all()
 
 
-def wait_for(flag):
-    while not os.path.exists(flag):
-        time.sleep(0.02)
-
-
 @contextmanager
 def paused(client, workers):
     def switch(pause, dask_worker):
@@ -243,6 +238,10 @@ def test_workers_that_pause_keep_their_blocks_but_take_no_new_ones(client, monke
 
 
 def test_a_worker_that_is_busy_with_other_work_is_passed_over(client, tmp_path, monkeypatch):
+    def wait_for(flag):  # local, so that it travels by value
+        while not os.path.exists(flag):
+            time.sleep(0.02)
+
     monkeypatch.setattr(cluster, "GRACE", 0.3)
     task = client.submit(wait_for, str(tmp_path / "go"), workers=[min(client.nthreads())])
     try:
@@ -250,7 +249,7 @@ def test_a_worker_that_is_busy_with_other_work_is_passed_over(client, tmp_path, 
         result = problem_for("split-admm").solve("split-admm", client=client, time_limit=60)
     finally:
         (tmp_path / "go").touch()
-        task.result()
+        task.result(60)
         task.release()
     assert result.status == "optimal" and "1 Dask worker" in result.plan.route
 

@@ -59,7 +59,7 @@ def test_the_problem_is_left_as_it_was(solved):
             problem.solve(method="sgs-admm", max_iter=1)
 
     def state():
-        kept = plugin._KEPT.get(problem)
+        kept = vars(problem).get(plugin.KEPT)
         memory = [] if kept is None else [kept.decomposition, kept.written, *kept.memory.values()]
         duals = [constraint.dual_value for constraint in problem.constraints]
         return [x.value, kept, *duals, *memory, *vars(problem).values(), problem._cache.key]

@@ -37,9 +37,7 @@ def test_ctrl_c_stops_a_solver_that_takes_the_signal(solver, monkeypatch):
     endless |= {"max_iter": 10**7} if solver == "OSQP" else {"max_iters": 10**5}
     monkeypatch.setitem(running.ACCURATE, solver, endless)
     solve, timer = SolvingChain.solve_via_data, threading.Timer(0.3, ctrl_c)
-    monkeypatch.setattr(
-        SolvingChain, "solve_via_data", lambda *args: timer.start() or solve(*args)
-    )
+    monkeypatch.setattr(SolvingChain, "solve_via_data", lambda *args: timer.start() or solve(*args))
     problem, x = model()
     try:
         with pytest.raises(KeyboardInterrupt):
