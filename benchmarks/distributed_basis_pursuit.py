@@ -116,8 +116,8 @@ def follow(problem, truth, client, between=None, **options) -> tuple[list, list[
 
 def exchange_cost(rows: int, client: Client) -> tuple[float, float]:
     """Seconds and bytes per iteration when the blocks have nothing to compute."""
-    crews, start, marks = [], Cluster.start, []
-    Cluster.start = lambda crew, *rest: (crews.append(crew), start(crew, *rest))[1]
+    executors, start, marks = [], Cluster.start, []
+    Cluster.start = lambda executor, *rest: (executors.append(executor), start(executor, *rest))[1]
     try:
         blocks = [Block.deferred(load_hollow, number, rows) for number in range(WORKERS)]
         BlockProblem(blocks, np.ones(rows)).solve(
@@ -126,7 +126,7 @@ def exchange_cost(rows: int, client: Client) -> tuple[float, float]:
             textbook=True,
             adaptive=False,
             max_iter=TIMED,
-            callback=lambda _: marks.append((time.perf_counter(), crews[0].traffic)),
+            callback=lambda _: marks.append((time.perf_counter(), executors[0].traffic)),
         )
     finally:
         Cluster.start = start

@@ -16,9 +16,9 @@ from models import MODELS, expander, measurements, spikes
 from threadpoolctl import threadpool_limits
 
 import cvxadmm
-from cvxadmm.plan.graph import Graph
-from cvxadmm.plan.scalar_sweep import ScalarSweep
-from cvxadmm.plan.setup import Setup
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.graph import Graph
+from cvxadmm.updates.scalar_sweep import ScalarSweep
 
 QUICKSTART = Path(__file__).parents[1] / "examples" / "quickstart.py"
 

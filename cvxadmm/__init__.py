@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
-from cvxadmm import driver, plugin, prox
+from cvxadmm import driver, prox
+from cvxadmm.blocks import Block, BlockProblem
 from cvxadmm.decomposer import decompose, register_atom
 from cvxadmm.driver import Iterate, Result
-from cvxadmm.methods import METHODS
+from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
-from cvxadmm.problem import Block, BlockProblem
+from cvxadmm.plugin import solving as plugin
 from cvxadmm.reference import Comparison, compare
 from cvxadmm.registry import register_method
+from cvxadmm.released import register_moved_modules
 from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
 from cvxadmm.teach.plots import plot_blocks, plot_convergence, plot_eigenvalues
 from cvxadmm.teach.rates import best_penalty, linear_rate
@@ -46,5 +48,6 @@ def iterate(problem: Any, method: str = "sgs-admm", **options: Any) -> Iterator[
     return driver.iterate(blocks, method, driver.read_options(method, options), guess)
 
 
+register_moved_modules()
 for _name in METHODS:
     plugin.register(_name)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, dot
 from cvxadmm.operators import Stacked
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.wrappers import compose
+from cvxadmm.support.arrays import Array, Indices, dot
 
 
 @dataclass(frozen=True, eq=False)

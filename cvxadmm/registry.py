@@ -5,9 +5,9 @@ from typing import TypeVar
 
 import cvxpy as cp
 
-from cvxadmm import plugin
-from cvxadmm.methods import METHODS
+from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
+from cvxadmm.plugin import solving as plugin
 
 Own = TypeVar("Own", bound=type[Method])
 

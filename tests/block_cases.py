@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from cvxadmm import prox
-from cvxadmm.problem import Block, BlockProblem
+from cvxadmm.blocks import Block, BlockProblem
 
 CHEN = np.array([[1.0, 1, 1], [1, 1, 2], [1, 2, 2]])
 

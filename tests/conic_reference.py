@@ -7,8 +7,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxadmm import driver, plugin, prox
+from cvxadmm import driver, prox
 from cvxadmm.model import Point
+from cvxadmm.plugin import solving as plugin
 
 TIGHT = dict(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
 

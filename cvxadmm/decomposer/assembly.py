@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from cvxadmm.arrays import Array
 from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import NO_VALUES, Form, spread
+from cvxadmm.decomposer.forms import NO_VALUES, AffineMap, spread
 from cvxadmm.decomposer.placement import Placement, require_finite
 from cvxadmm.decomposer.sketch import Rows, Sketch
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Stacked
-from cvxadmm.rounding import without_residue
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.rounding import without_residue
 
 
-def _weighted(pairs: list[tuple[Form, forms.Weight]]) -> tuple[Form, Array]:
+def _weighted(pairs: list[tuple[AffineMap, forms.Weight]]) -> tuple[AffineMap, Array]:
     arguments = [form for form, _ in pairs]
     return forms.stack(arguments), spread([weight for _, weight in pairs], arguments)
 
 
-def _least_squares(sketch: Sketch) -> Form:
+def _least_squares(sketch: Sketch) -> AffineMap:
     """Move the squares of single entries to P, and give the others as a form Cx − d."""
     if not sketch.squares:
-        return Form.constant(NO_VALUES)
+        return AffineMap.constant(NO_VALUES)
     form, weights = _weighted(sketch.squares)
     if (
         form.rows.size > 2 * form.size
@@ -37,11 +37,11 @@ def _least_squares(sketch: Sketch) -> Form:
         sketch.hessian[0].append((2 * weights[rows] * values**2, columns, columns))
         offset = np.where(general, 0.0, form.offset)
         if offset.any():
-            entries = Form(values, None, columns, np.zeros(values.size))
+            entries = AffineMap(values, None, columns, np.zeros(values.size))
             sketch.linear.append((entries, 2 * weights[rows] * offset[rows]))
             sketch.constant += float(weights @ offset**2)
     if not general.any():
-        return Form.constant(NO_VALUES)
+        return AffineMap.constant(NO_VALUES)
     return sketch.subset(form, general).scaled(forms.plain(np.sqrt(2 * weights[general])))
 
 

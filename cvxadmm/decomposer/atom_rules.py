@@ -12,7 +12,7 @@ from scipy.special import xlogy
 
 from cvxadmm import prox
 from cvxadmm.decomposer import forms, piecewise_rules
-from cvxadmm.decomposer.forms import Form, Weight, pick
+from cvxadmm.decomposer.forms import AffineMap, Weight, pick
 from cvxadmm.decomposer.objective import Rule, over_argument
 from cvxadmm.decomposer.piecewise_rules import absolute, square, unsigned
 from cvxadmm.decomposer.variables import matrix_order
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator
 
 
-def grouped(to: "Translator", atom: Any, argument: Any) -> tuple[Form, int]:
+def grouped(to: "Translator", atom: Any, argument: Any) -> tuple[AffineMap, int]:
     """A reducing atom's argument with each group consecutive, and the length of a group."""
     order, width = to.runs(atom)
     form = to.form(argument)
@@ -31,7 +31,7 @@ def grouped(to: "Translator", atom: Any, argument: Any) -> tuple[Form, int]:
 def _weighted(
     to: "Translator",
     make: Callable[[Weight], prox.Function],
-    form: Form,
+    form: AffineMap,
     weight: Weight,
     width: int,
 ) -> None:
@@ -128,7 +128,7 @@ def _max(to: "Translator", atom: Any, weight: Weight) -> bool | None:
     return _groupwise(prox.Max)(to, atom, weight)
 
 
-def matrices(to: "Translator", expression: Any) -> Form:
+def matrices(to: "Translator", expression: Any) -> AffineMap:
     """A matrix, or a batch of them one after another."""
     form = to.form(expression)
     return form if expression.ndim == 2 else to.gather(form, matrix_order(expression.shape))

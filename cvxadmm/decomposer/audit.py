@@ -12,12 +12,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxadmm.arrays import Array, largest
-from cvxadmm.claims import Claim, Doubt
 from cvxadmm.decomposer.constants import dense
 from cvxadmm.decomposer.decomposition import Decomposition
 from cvxadmm.decomposer.evaluation import Evaluation, NoValue, TermSizes, apply
-from cvxadmm.rounding import CANCELLED
+from cvxadmm.support.arrays import Array, largest
+from cvxadmm.support.rounding import CANCELLED
+from cvxadmm.verify.claims import Claim, Doubt
 
 #: An expression adds up the misses of several rows, so it gets a few times their tolerance.
 LEEWAY = 5.0
@@ -28,7 +28,7 @@ LARGEST_LOG = 50.0
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Values:
     """A point moved into the atoms' domains, with the variables' and the objective's values."""
 
     x: Array
@@ -76,16 +76,16 @@ class Auditor:
 
     def __init__(self, decomposition: Decomposition) -> None:
         self.decomposition = decomposition
-        self._last: tuple[Array, Answer, Evaluation] | None = None
+        self._last: tuple[Array, Values, Evaluation] | None = None
 
-    def answer(self, x: Array, units: Array) -> Answer:
+    def answer(self, x: Array, units: Array) -> Values:
         if self._last is None or not np.array_equal(self._last[0], x):
             problem, moved = self.decomposition, self.decomposition.into_domains(x, units)
             values, objective = problem.values(moved), None
             at = problem.evaluation(values)
             with suppress(NoValue):
                 objective = problem.sign * float(np.real(dense(at.value(problem.objective))).item())
-            self._last = x, Answer(moved, values, objective), at
+            self._last = x, Values(moved, values, objective), at
         return self._last[1]
 
     def __call__(self, claim: Claim) -> Doubt | None:
@@ -97,7 +97,7 @@ class Auditor:
         worst = max((doubt for doubt in doubts if doubt), key=lambda d: d.error, default=None)
         return worst if worst and worst.error > 1 else None
 
-    def _moved(self, claim: Claim, answer: Answer) -> Doubt | None:
+    def _moved(self, claim: Claim, answer: Values) -> Doubt | None:
         own = slice(self.decomposition.own_size)
         move = largest(((answer.x - claim.x) / claim.units)[own])
         reason = "The point had to be moved too far to lie inside the atoms' domains."
@@ -129,7 +129,7 @@ class Auditor:
                 return Doubt(error, f"As written, {name} is violated by {miss.max():.2g}.")
         return None
 
-    def _objective(self, claim: Claim, answer: Answer) -> Doubt | None:
+    def _objective(self, claim: Claim, answer: Values) -> Doubt | None:
         if claim.objective is None or answer.objective is None:
             return None
         (expected, allowed), problem = claim.objective, self.decomposition

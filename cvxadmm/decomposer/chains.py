@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask
-from cvxadmm.decomposer.forms import Form, plain, span
+from cvxadmm.decomposer.forms import AffineMap, plain, span
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.prox import TotalVariation
+from cvxadmm.support.arrays import Array, Indices, Mask
 
 #: Chains of fewer links gain little over a slack for each link.
 LEAST_LINKS = 2
@@ -13,7 +13,7 @@ LEAST_LINKS = 2
 MOST_LENGTHS = 4
 
 
-def _differences(form: Form, width: int) -> tuple[Indices, Array, Indices, Indices]:
+def _differences(form: AffineMap, width: int) -> tuple[Indices, Array, Indices, Indices]:
     """The rows that are ±value · (x[high] − x[low]), with their value, low and high."""
     rows = span(form.size)
     if form.rows.size == 2 * form.size and (form.rows.reshape(2, -1) == rows).all():
@@ -28,7 +28,7 @@ def _differences(form: Form, width: int) -> tuple[Indices, Array, Indices, Indic
     return rows, values[0], np.minimum(*ends), np.maximum(*ends)
 
 
-def take_chains(sketch: Sketch, form: Form, weights: Array) -> Mask:
+def take_chains(sketch: Sketch, form: AffineMap, weights: Array) -> Mask:
     """Turn the rows of Σ weight · |form| that make up chains into total variation; mark them.
 
     The form has no pieces.
@@ -60,6 +60,6 @@ def take_chains(sketch: Sketch, form: Form, weights: Array) -> Mask:
         length = int(lengths[np.searchsorted(starts, first[0])])
         columns = low[first, None] + stride[first, None] * span(length + 1)
         function = TotalVariation(plain(slopes[first]), width=length + 1)
-        sketch.apply(function, Form.of(columns.ravel()))
+        sketch.apply(function, AffineMap.of(columns.ravel()))
         taken[rows[first[:, None] + span(length)]] = True
     return taken

@@ -13,10 +13,10 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
-from cvxadmm.arrays import Array
 from cvxadmm.decomposer.forms import Weight
 from cvxadmm.decomposer.products import Matrix
 from cvxadmm.decomposer.survey import describe
+from cvxadmm.support.arrays import Array
 
 
 class _Entry:

@@ -10,13 +10,13 @@ import numpy as np
 from cvxpy import constraints as classes
 
 from cvxadmm import prox
-from cvxadmm.arrays import Array
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.atom_rules import matrices
-from cvxadmm.decomposer.forms import Form, span
+from cvxadmm.decomposer.forms import AffineMap, span
 from cvxadmm.decomposer.inequality_rules import Multipliers, Reader, at_most, second_order_cones
 from cvxadmm.decomposer.sketch import Request
 from cvxadmm.decomposer.variables import matrix_order
+from cvxadmm.support.arrays import Array
 
 try:
     from cvxpy.reductions.cone2cone import approx
@@ -101,12 +101,12 @@ def _semidefinite(to: "Translator", constraint: Any) -> Reader:
     return read
 
 
-def _triples(to: "Translator", cone: prox.Function, parts: list[Form]) -> Request:
+def _triples(to: "Translator", cone: prox.Function, parts: list[AffineMap]) -> Request:
     order = span(3 * parts[0].size).reshape(3, -1).T.ravel()
     return to.sketch.apply(cone, to.gather(forms.stack(parts), order))
 
 
-def _arguments(to: "Translator", constraint: Any) -> list[Form]:
+def _arguments(to: "Translator", constraint: Any) -> list[AffineMap]:
     return [to.form(to.split(argument)[0]) for argument in constraint.args]
 
 
@@ -145,7 +145,7 @@ def _power_nd(to: "Translator", constraint: Any) -> Reader:
             found.inequalities[above] + found.inequalities[below],
             found.inequalities[below] - found.inequalities[above],
         )
-    means = Form.of(to.sketch.allocate((n - 2) * count, "epigraph"))
+    means = AffineMap.of(to.sketch.allocate((n - 2) * count, "epigraph"))
     nodes = forms.stack([to.gather(factors, places.ravel()), means, heights])
     # Node n + k joins nodes 2k and 2k + 1, so the last is the root.
     totals = list(alpha)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops import lin_utils
 
-from cvxadmm.arrays import Array, Indices
+from cvxadmm.blocks import BlockProblem
 from cvxadmm.decomposer import own_atoms
 from cvxadmm.decomposer.assembly import assemble
 from cvxadmm.decomposer.constants import Constants
@@ -20,9 +20,9 @@ from cvxadmm.decomposer.survey import TOO_DEEP, Survey
 from cvxadmm.decomposer.tangents import enter_curved_domains, enter_definite_cones
 from cvxadmm.decomposer.translator import Translator
 from cvxadmm.decomposer.walk import LINEAR_ATOMS
+from cvxadmm.linsolve.system import Tick
 from cvxadmm.model import Point
-from cvxadmm.operators.systems.base import Tick
-from cvxadmm.problem import BlockProblem
+from cvxadmm.support.arrays import Array, Indices
 
 
 @contextmanager

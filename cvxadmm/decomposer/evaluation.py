@@ -16,10 +16,10 @@ from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.indicator import indicator
 
-from cvxadmm.arrays import Array
 from cvxadmm.decomposer.constants import Constants, dense
 from cvxadmm.decomposer.survey import CONSTANT, Survey
 from cvxadmm.decomposer.walk import LINEAR_ATOMS
+from cvxadmm.support.arrays import Array
 
 _PRODUCTS = (MulExpression, DivExpression, cp.kron, cp.conv, cp.convolve)
 # Their values need a solve or a write to the variables, or are not what CVXPY's cones describe.

@@ -10,10 +10,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask, as_slice
 from cvxadmm.operators import Dense, Kronecker, Piece, Stacked
 from cvxadmm.operators.stacked import SMALL_PIECE
-from cvxadmm.rounding import constants_summed, summed, without_residue
+from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.support.rounding import constants_summed, summed, without_residue
 
 Weight = Array | float
 Triplets = tuple[Array, Indices, Indices]
@@ -48,7 +48,7 @@ def pick(weight: Weight, index: Indices | slice) -> Weight:
     return weight[index] if isinstance(weight, np.ndarray) else weight
 
 
-def spread(weights: Sequence[Weight], forms: Sequence["Form"]) -> Array:
+def spread(weights: Sequence[Weight], forms: Sequence["AffineMap"]) -> Array:
     """A weight for each row of the stacked forms."""
     sizes = [form.size for form in forms]
     if not any(isinstance(weight, np.ndarray) for weight in weights):
@@ -69,7 +69,7 @@ def distinct(index: Indices) -> bool:
     return bool((ordered[1:] != ordered[:-1]).all())
 
 
-class Form:
+class AffineMap:
     """x ↦ Mx + offset, where M is the sum of triplets and pieces. A form is never changed.
 
     In a selection, row i is values[i] · x[columns[i]] + offset[i].
@@ -92,20 +92,20 @@ class Form:
         self.values, self.columns, self.offset, self.pieces = values, columns, offset, pieces
 
     @staticmethod
-    def of(columns: Indices) -> "Form":
+    def of(columns: Indices) -> "AffineMap":
         """The entries x[columns]."""
         size = columns.size
         if size > SHORT:
-            return Form(np.ones(size), None, columns, np.zeros(size))
+            return AffineMap(np.ones(size), None, columns, np.zeros(size))
         _, offset, values = _short(size)
-        return Form(values, None, columns, offset)
+        return AffineMap(values, None, columns, offset)
 
     @staticmethod
-    def constant(offset: Array) -> "Form":
-        return Form(NO_VALUES, NO_INDICES, NO_INDICES, offset)
+    def constant(offset: Array) -> "AffineMap":
+        return AffineMap(NO_VALUES, NO_INDICES, NO_INDICES, offset)
 
     @staticmethod
-    def build(triplets: Sequence[Triplets], pieces: Sequence[Piece], offset: Array) -> "Form":
+    def build(triplets: Sequence[Triplets], pieces: Sequence[Piece], offset: Array) -> "AffineMap":
         """The sum of triplets and pieces. Small pieces, and single rows, become triplets."""
         entries, kept = list(triplets), []
         for piece in pieces:
@@ -114,11 +114,11 @@ class Form:
             else:
                 kept.append(piece)
         if len(entries) == 1:
-            return Form(*entries[0], offset, kept)
+            return AffineMap(*entries[0], offset, kept)
         if not entries:
-            return Form(NO_VALUES, NO_INDICES, NO_INDICES, offset, kept)
+            return AffineMap(NO_VALUES, NO_INDICES, NO_INDICES, offset, kept)
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return Form(values, rows, columns, offset, kept)
+        return AffineMap(values, rows, columns, offset, kept)
 
     @property
     def is_constant(self) -> bool:
@@ -128,11 +128,11 @@ class Form:
     def triplets(self) -> Triplets:
         return self.values, self.rows, self.columns
 
-    def with_offset(self, offset: Array) -> "Form":
+    def with_offset(self, offset: Array) -> "AffineMap":
         rows = None if self.selection else self.rows
-        return Form(self.values, rows, self.columns, offset, self.pieces)
+        return AffineMap(self.values, rows, self.columns, offset, self.pieces)
 
-    def scaled(self, factor: Weight) -> "Form":
+    def scaled(self, factor: Weight) -> "AffineMap":
         """Each row times its factor."""
         if not isinstance(factor, np.ndarray):
             if factor == 1.0:
@@ -144,16 +144,16 @@ class Form:
             replace(p, left=p.left * pick(factor, p.rows)) for p in self.pieces
         ]
         rows = None if self.selection else self.rows
-        return Form(values, rows, self.columns, self.offset * factor, pieces)
+        return AffineMap(values, rows, self.columns, self.offset * factor, pieces)
 
-    def placed(self, rows: Indices, size: int) -> "Form":
+    def placed(self, rows: Indices, size: int) -> "AffineMap":
         """The rows moved to distinct `rows` of a longer form, whose others are zero."""
         offset = np.zeros(size)
         offset[rows] = self.offset
         pieces = [replace(p, rows=rows[p.rows]) for p in self.pieces]
-        return Form(self.values, rows[self.rows], self.columns, offset, pieces)
+        return AffineMap(self.values, rows[self.rows], self.columns, offset, pieces)
 
-    def merged(self) -> "Form":
+    def merged(self) -> "AffineMap":
         """The same form with repeated triplets summed and zeros dropped, in order of rows."""
         if self.selection or not self.columns.size:
             return self
@@ -162,9 +162,9 @@ class Form:
         values = summed(slot, self.values)
         kept = values != 0.0
         rows, columns = np.divmod(keys[kept], width)
-        return Form(values[kept], rows, columns, self.offset, self.pieces)
+        return AffineMap(values[kept], rows, columns, self.offset, self.pieces)
 
-    def as_selection(self) -> "Form | None":
+    def as_selection(self) -> "AffineMap | None":
         """The same form as a selection of distinct entries with nonzero factors, if it is one."""
         form = self
         if not form.selection:
@@ -174,13 +174,13 @@ class Form:
             form = form.merged()
             if form.columns.size != form.size or (form.rows != span(form.size)).any():
                 return None
-            form = Form(form.values, None, form.columns, form.offset)
+            form = AffineMap(form.values, None, form.columns, form.offset)
         return form if form.values.all() and distinct(form.columns) else None
 
     def matrix(self, width: int) -> Stacked:
         return Stacked.assemble((self.size, width), [self.triplets], self.pieces)
 
-    def compressed(self, width: int) -> tuple["Form", Indices]:
+    def compressed(self, width: int) -> tuple["AffineMap", Indices]:
         """What `merged` gives, in time linear in the number of entries of x, and each row's count
         of entries. A row in a piece counts as more than one."""
         if self.selection and self.values.all():
@@ -189,7 +189,7 @@ class Form:
         counts = sparse.row_counts()
         for piece in self.pieces:
             counts[piece.rows] += 2
-        return Form(*sparse.triplets(), self.offset, self.pieces), counts
+        return AffineMap(*sparse.triplets(), self.offset, self.pieces), counts
 
     def by_row(self) -> tuple[Indices, Indices]:
         """The triplets' order by row, and where each row starts in that order."""
@@ -221,14 +221,14 @@ class Form:
         slots = order[(first - (counts.cumsum() - counts))[rows] + span(total)]
         return self.values[slots], rows, self.columns[slots]
 
-    def gather(self, picks: Indices) -> "Form | None":
+    def gather(self, picks: Indices) -> "AffineMap | None":
         """The rows `picks`, which may repeat."""
         if self.selection:
-            return Form(self.values[picks], None, self.columns[picks], self.offset[picks])
+            return AffineMap(self.values[picks], None, self.columns[picks], self.offset[picks])
         triplets = self.gather_triplets(picks, FEW)
         return None if triplets is None else self._with_pieces(triplets, picks)
 
-    def subset(self, kept: Mask) -> "Form | None":
+    def subset(self, kept: Mask) -> "AffineMap | None":
         """The rows marked, in their order."""
         if kept.all():
             return self
@@ -239,7 +239,7 @@ class Form:
         rows = (kept.cumsum() - 1)[self.rows[slots]]
         return self._with_pieces((self.values[slots], rows, self.columns[slots]), picks)
 
-    def _with_pieces(self, triplets: Triplets, picks: Indices) -> "Form | None":
+    def _with_pieces(self, triplets: Triplets, picks: Indices) -> "AffineMap | None":
         entries, pieces = [triplets], []
         for piece, position in zip(self.pieces, self.positions(), strict=True):
             rows = np.flatnonzero(position[picks] >= 0)
@@ -250,7 +250,7 @@ class Form:
                 entries.append(part)
             else:
                 pieces += part
-        return Form.build(entries, pieces, self.offset[picks])
+        return AffineMap.build(entries, pieces, self.offset[picks])
 
 
 def _gather_piece(piece: Piece, taken: Indices, rows: Indices) -> list[Piece] | Triplets | None:
@@ -303,7 +303,7 @@ def product(left: Array | int, right: Array | int) -> Dense | Kronecker:
     return Kronecker(left, right)
 
 
-def add(forms: Sequence[Form]) -> Form:
+def add(forms: Sequence[AffineMap]) -> AffineMap:
     """The sum of forms of one size."""
     offsets, varying = [], []
     for form in forms:
@@ -319,7 +319,7 @@ def add(forms: Sequence[Form]) -> Form:
         # Multiples of one expression share these objects, and stay one piece.
         key = id(piece.operator), id(piece.rows), id(piece.columns), id(piece.right)
         twins.setdefault(key, []).append(piece)
-    return Form(
+    return AffineMap(
         np.concatenate([form.values for form in varying]),
         np.concatenate([form.rows for form in varying]),
         np.concatenate([form.columns for form in varying]),
@@ -344,15 +344,15 @@ def pulled_back(piece: Piece, weights: Array) -> Array:
     return without_residue(operator.rmatvec(weights), sizes, weights.size)
 
 
-def stack(forms: Sequence[Form]) -> Form:
+def stack(forms: Sequence[AffineMap]) -> AffineMap:
     """The forms' rows, one form after another."""
     if len(forms) < 2:
-        return forms[0] if forms else Form.constant(NO_VALUES)
+        return forms[0] if forms else AffineMap.constant(NO_VALUES)
     values = np.concatenate([form.values for form in forms])
     columns = np.concatenate([form.columns for form in forms])
     offset = np.concatenate([form.offset for form in forms])
     if all(form.selection for form in forms):
-        return Form(values, None, columns, offset)
+        return AffineMap(values, None, columns, offset)
     sizes = np.array([form.size for form in forms])
     starts = sizes.cumsum() - sizes
     rows = np.concatenate([form.rows for form in forms])
@@ -362,4 +362,4 @@ def stack(forms: Sequence[Form]) -> Form:
         for k, form in enumerate(forms)
         for piece in form.pieces
     ]
-    return Form(values, rows, columns, offset, pieces)
+    return AffineMap(values, rows, columns, offset, pieces)

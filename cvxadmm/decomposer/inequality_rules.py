@@ -19,12 +19,12 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxadmm import prox
-from cvxadmm.arrays import Array
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.atom_rules import grouped
-from cvxadmm.decomposer.forms import Form, span, zeros
+from cvxadmm.decomposer.forms import AffineMap, span, zeros
 from cvxadmm.decomposer.piecewise_rules import sign_of, unsigned
 from cvxadmm.decomposer.sketch import Request
+from cvxadmm.support.arrays import Array
 
 if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator
@@ -42,28 +42,28 @@ class Multipliers:
 Reader = Callable[[Multipliers], Any]
 
 
-def at_most(to: "Translator", node: Any, sign: float, limit: Form | None) -> Reader:
+def at_most(to: "Translator", node: Any, sign: float, limit: AffineMap | None) -> Reader:
     """Require sign · node ≤ limit, entry by entry. No limit means zero."""
     # Only a zero factor gives an atom the wrong sign, and `_scaled` leaves those to cones.
     if not to.is_linear(node) and (rule := _RULES.get(type(node))) is not None:
-        reader = rule(to, node, sign, limit or Form.constant(zeros(math.prod(node.shape))))
+        reader = rule(to, node, sign, limit or AffineMap.constant(zeros(math.prod(node.shape))))
         if reader is not None:
             return reader
     return _rows(to, to.form(node).scaled(sign), limit)
 
 
-def _excess(form: Form, limit: Form) -> Form:
+def _excess(form: AffineMap, limit: AffineMap) -> AffineMap:
     if limit.is_constant:
         return form.with_offset(form.offset - limit.offset)
     return forms.add([form, limit.scaled(-1.0)])
 
 
-def _rows(to: "Translator", form: Form, limit: Form | None) -> Reader:
+def _rows(to: "Translator", form: AffineMap, limit: AffineMap | None) -> Reader:
     rows = to.sketch.require_nonpositive(form if limit is None else _excess(form, limit))
     return lambda found: found.inequalities[rows]
 
 
-def _add(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _add(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     curved = [argument for argument in node.args if not to.is_linear(argument)]
     if len(curved) > 1 or (curved[0].shape != node.shape and curved[0].size != node.size):
         return None
@@ -77,7 +77,7 @@ def _add(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None
     return at_most(to, curved[0], sign, limit)
 
 
-def _scaled(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _scaled(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     factor, argument = to.factor(node)
     if argument.size != limit.size or not (np.all(factor > 0) or np.all(factor < 0)):
         return None
@@ -86,7 +86,7 @@ def _scaled(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | N
     return lambda found: share * reader(found)
 
 
-def _size_at_most(to: "Translator", node: Any, limit: Form) -> Reader:
+def _size_at_most(to: "Translator", node: Any, limit: AffineMap) -> Reader:
     """|node| ≤ limit."""
     if not to.is_linear(node) and (sign := sign_of(node)):
         return at_most(to, node, sign, limit)
@@ -96,7 +96,7 @@ def _size_at_most(to: "Translator", node: Any, limit: Form) -> Reader:
     return lambda found: found.inequalities[above] + found.inequalities[below]
 
 
-def _each(to: "Translator", node: Any, sign: float, limit: Form) -> Reader:
+def _each(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader:
     """A maximum is at most the limit if every argument is."""
     readers = [
         at_most(to, argument, sign, limit)
@@ -107,11 +107,11 @@ def _each(to: "Translator", node: Any, sign: float, limit: Form) -> Reader:
     return lambda found: sum(reader(found) for reader in readers)
 
 
-def _largest(to: "Translator", node: Any, sign: float, limit: Form) -> Reader:
+def _largest(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader:
     """The largest entry is at most the limit if every entry is."""
     owners, size = to.owners(node), limit.size
     if limit.is_constant:
-        limit = Form.constant(limit.offset[owners])
+        limit = AffineMap.constant(limit.offset[owners])
     else:
         limit = to.gather(limit, owners)
     if type(node) is cp.norm_inf:
@@ -121,7 +121,7 @@ def _largest(to: "Translator", node: Any, sign: float, limit: Form) -> Reader:
     return lambda found: np.bincount(owners, reader(found), size)
 
 
-def second_order_cones(to: "Translator", heights: Form, groups: Form) -> Request:
+def second_order_cones(to: "Translator", heights: AffineMap, groups: AffineMap) -> Request:
     """Require each consecutive group's norm to be at most its height."""
     count = heights.size
     form = forms.stack([heights, groups])
@@ -131,7 +131,7 @@ def second_order_cones(to: "Translator", heights: Form, groups: Form) -> Request
     return to.sketch.apply(prox.SecondOrderCone(width=form.size // max(count, 1) or 1), form)
 
 
-def _ball(to: "Translator", form: Form, width: int, radius: Array, order: int) -> Reader:
+def _ball(to: "Translator", form: AffineMap, width: int, radius: Array, order: int) -> Reader:
     """Require each group's 1- or 2-norm to be at most a positive radius, which may be infinite."""
     finite = radius < np.inf
     make, dual_order = (prox.Norm1Ball, np.inf) if order == 1 else (prox.Norm2Ball, 2)
@@ -147,11 +147,11 @@ def _ball(to: "Translator", form: Form, width: int, radius: Array, order: int) -
     return read
 
 
-def _is_radius(limit: Form) -> bool:
+def _is_radius(limit: AffineMap) -> bool:
     return limit.is_constant and bool((limit.offset > 0).all())
 
 
-def _norm2(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _norm2(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     if node.p != 2:
         return None
     if node.args[0].size == limit.size:
@@ -165,20 +165,20 @@ def _norm2(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | No
     return lambda found: -request.subgradient(found.u)[:: width + 1]
 
 
-def _norm1(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _norm1(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_radius(limit):
         return None
     return _ball(to, *grouped(to, node, unsigned(node.args[0])), limit.offset, 1)
 
 
-def _squares(to: "Translator", form: Form, width: int, limit: Array, divisor: float) -> Reader:
+def _squares(to: "Translator", form: AffineMap, width: int, limit: Array, divisor: float) -> Reader:
     """Require each group's sum of squares, over the divisor, to be at most a positive limit."""
     radius = np.sqrt(limit * divisor)
     reader = _ball(to, form, width, radius, 2)
     return lambda found: reader(found) * divisor / (2 * radius)
 
 
-def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_radius(limit) or not to.is_constant(node.args[1]):
         return None
     if (divisor := float(to.constants.weight(node.args[1], ()))) <= 0:
@@ -186,7 +186,7 @@ def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: Form) -> Rea
     return _squares(to, *grouped(to, node, unsigned(node.args[0])), limit.offset, divisor)
 
 
-def _quad_form(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _quad_form(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_radius(limit):
         return None
     if not (root := to.constants.matrix(node.args[1]).root(to.tick)).shape[0]:
@@ -198,15 +198,15 @@ def _is_square(node: Any) -> bool:
     return isinstance(node, Power) and node.p.value == 2
 
 
-def _power(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _power(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_square(node) or not _is_radius(limit):
         return None
     radius = np.sqrt(limit.offset)
-    reader = _size_at_most(to, node.args[0], Form.constant(radius))
+    reader = _size_at_most(to, node.args[0], AffineMap.constant(radius))
     return lambda found: reader(found) / (2 * radius)
 
 
-def _sum(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _sum(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     inner = node.args[0]
     if type(inner) is cp.abs:
         return _norm1(to, node, sign, limit)
@@ -215,11 +215,11 @@ def _sum(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None
     return _squares(to, *grouped(to, node, unsigned(inner.args[0])), limit.offset, 1.0)
 
 
-def _reshape(to: "Translator", node: Any, sign: float, limit: Form) -> Reader | None:
+def _reshape(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
     return at_most(to, node.args[0], sign, limit) if node.order == "F" else None
 
 
-_RULES: dict[type, Callable[["Translator", Any, float, Form], Reader | None]] = {
+_RULES: dict[type, Callable[["Translator", Any, float, AffineMap], Reader | None]] = {
     AddExpression: _add,
     NegExpression: lambda to, node, sign, limit: at_most(to, node.args[0], -sign, limit),
     multiply: _scaled,

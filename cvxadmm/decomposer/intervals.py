@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, as_slice, compiled
-from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, pick, span, stack
+from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, AffineMap, pick, span, stack
 from cvxadmm.decomposer.sketch import Rows
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.prox import Piecewise, Term
+from cvxadmm.support.arrays import Array, Indices, as_slice, compiled
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
     """Place j < n is the entry x[j], and place n + i is the linear part of row i."""
 
-    form: Form
+    form: AffineMap
     lower: Array
     upper: Array
     #: Row owners[k] is coefficients[k] · (place places[k]) + a constant ≤ 0, and sets that end.
@@ -49,7 +49,7 @@ class BoundDuals:
         return multipliers
 
 
-def _without_bound_rows(form: Form) -> Form:
+def _without_bound_rows(form: AffineMap) -> AffineMap:
     """The form with its dense pieces' rows of at most one entry moved to the triplets."""
     triplets, pieces = [form.triplets], []
     for piece in form.pieces:
@@ -66,7 +66,7 @@ def _without_bound_rows(form: Form) -> Form:
                 operator, left = Dense(matrix[as_slice(rest)]), pick(piece.left, rest)
                 piece = replace(piece, operator=operator, rows=piece.rows[rest], left=left)
         pieces.append(piece)
-    return Form.build(triplets, pieces, form.offset) if len(triplets) > 1 else form
+    return AffineMap.build(triplets, pieces, form.offset) if len(triplets) > 1 else form
 
 
 def _alike(a: Piece, b: Piece) -> bool:
@@ -78,7 +78,7 @@ def _alike(a: Piece, b: Piece) -> bool:
     )
 
 
-def _symbolic(form: Form, width: int) -> Form:
+def _symbolic(form: AffineMap, width: int) -> AffineMap:
     """The form with each row of a piece as one made-up entry, the same for equal pieces."""
     triplets = [form.triplets]
     seen: dict[object, list[tuple[Piece, int]]] = {}
@@ -91,10 +91,10 @@ def _symbolic(form: Form, width: int) -> Form:
             others.append((piece, start))
         size = piece.rows.size
         triplets.append((piece.left * np.ones(size), piece.rows, start + span(size)))
-    return Form.build(triplets, [], form.offset)
+    return AffineMap.build(triplets, [], form.offset)
 
 
-def _first_twins(form: Form, rows: Indices, width: int) -> tuple[Indices, Array]:
+def _first_twins(form: AffineMap, rows: Indices, width: int) -> tuple[Indices, Array]:
     """For each of the rows, the first with the same linear part up to sign, and that sign."""
     form = _symbolic(form, width) if form.pieces else form
     noise = 1.0 + (form.columns * 2654435761 % 1000003) * (form.columns % 1009 + 1.0) * 1e-9

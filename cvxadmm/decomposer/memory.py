@@ -1,6 +1,6 @@
 """Refuse what cannot fit, before anything is allocated."""
 
-from cvxadmm.operators.systems.base import memory_limit
+from cvxadmm.linsolve.system import memory_limit
 
 #: Bytes that an entry of a form takes on its way into the model: a triplet, and a copy or two.
 ENTRY = 60

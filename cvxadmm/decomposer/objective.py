@@ -16,12 +16,12 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxadmm import rounding
-from cvxadmm.arrays import Indices
 from cvxadmm.decomposer.forms import Weight, pick, plain, span
 from cvxadmm.decomposer.memory import TooLarge
 from cvxadmm.decomposer.survey import LINEAR, describe
 from cvxadmm.decomposer.walk import SELECTORS, STACKS, WRAPPERS, is_elementwise
+from cvxadmm.support import rounding
+from cvxadmm.support.arrays import Indices
 
 if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator

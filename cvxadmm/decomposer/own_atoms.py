@@ -7,14 +7,14 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from scipy.optimize import brentq
 
-from cvxadmm.arrays import Array, Indices
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.constants import dense
-from cvxadmm.decomposer.forms import Form, Weight, plain, span
+from cvxadmm.decomposer.forms import AffineMap, Weight, plain, span
 from cvxadmm.decomposer.objective import Rule
 from cvxadmm.decomposer.products import Matrix
 from cvxadmm.decomposer.survey import describe
 from cvxadmm.prox import Function, as_function
+from cvxadmm.support.arrays import Array, Indices
 
 if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator
@@ -117,15 +117,15 @@ class Epigraph(Function):
         return f"epigraph of {self.function!r}"
 
 
-def epigraph(to: "Translator", atom: Any) -> Form:
+def epigraph(to: "Translator", atom: Any) -> AffineMap:
     """The form of an atom that CVXPY cannot turn into cones."""
     if type(atom) in MAKERS:
         function, sign = _function(to, atom)
         form, heights = to.form(atom.args[0]), to.sketch.allocate(atom.size, "epigraph")
         for k, (part, group) in enumerate(_entries(to, atom, function)):
-            point = forms.stack([Form.of(heights[k : k + 1]), to.gather(form, group)])
+            point = forms.stack([AffineMap.of(heights[k : k + 1]), to.gather(form, group)])
             to.sketch.apply(Epigraph(part), point)
-        return Form.of(heights).scaled(sign)
+        return AffineMap.of(heights).scaled(sign)
     if isinstance(atom, Atom) and atom.is_atom_affine() and all(map(to.is_constant, atom.args[1:])):
         size, rest = atom.args[0].size, _constants(to, atom)
         origin = _evaluate(atom, np.zeros(size), rest)

@@ -11,12 +11,12 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.pnorm import Pnorm
 
-from cvxadmm import rounding
 from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import Form, Weight, plain
+from cvxadmm.decomposer.forms import AffineMap, Weight, plain
 from cvxadmm.decomposer.objective import over_argument
-from cvxadmm.decomposer.sketch import LOOSE_LIMIT, Ramps
+from cvxadmm.decomposer.sketch import LOOSE_LIMIT, RampPair
 from cvxadmm.operators import Dense, Piece
+from cvxadmm.support import rounding
 
 if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator
@@ -72,12 +72,12 @@ def _beyond(
     if upward and (found := _shifted_abs(to, inner)) is not None:
         edge = found[1] + level
         if np.all((edge >= 0) & (edge < np.inf)):
-            ramps = Ramps(-edge, edge, slope, slope, softness, softness)
+            ramps = RampPair(-edge, edge, slope, slope, softness, softness)
             return to.sketch.ramps.append((to.form(found[0]), ramps))
     if upward:
-        ramps = Ramps(level, level, right_slope=slope, right_softness=softness)
+        ramps = RampPair(level, level, right_slope=slope, right_softness=softness)
     else:
-        ramps = Ramps(level, level, left_slope=slope, left_softness=softness)
+        ramps = RampPair(level, level, left_slope=slope, left_softness=softness)
     to.sketch.ramps.append((to.form(inner), ramps))
 
 
@@ -89,7 +89,7 @@ def _huber(to: "Translator", argument: Any, threshold: float, weight: Weight) ->
     if clipped is not None and not np.any(clipped[1]):
         _beyond(to, clipped[0], 0.0, type(argument) is cp.maximum, slope, softness)
     else:
-        ramps = Ramps(0.0, 0.0, slope, slope, softness, softness)
+        ramps = RampPair(0.0, 0.0, slope, slope, softness, softness)
         to.sketch.ramps.append((to.form(argument), ramps))
 
 
@@ -142,7 +142,9 @@ def extremum(to: "Translator", atom: Any, weight: Weight) -> bool:
         return False
     to.sketch.linear.append((second, weight))
     gap = forms.add([first, second.scaled(-1.0)])
-    to.sketch.ramps.append((gap, Ramps(right_slope=slope) if upward else Ramps(left_slope=slope)))
+    to.sketch.ramps.append(
+        (gap, RampPair(right_slope=slope) if upward else RampPair(left_slope=slope))
+    )
     return True
 
 
@@ -175,7 +177,7 @@ def quad_form(to: "Translator", atom: Any, weight: Weight) -> None:
     )
 
 
-def _congruent(form: Form, values: Any, rows: Any, columns: Any) -> forms.Triplets:
+def _congruent(form: AffineMap, values: Any, rows: Any, columns: Any) -> forms.Triplets:
     """The triplets of SᵀMS, for S the form's matrix."""
     if form.selection:
         scaled = values * form.values[rows] * form.values[columns]

@@ -7,19 +7,19 @@ from dataclasses import fields
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask, largest
 from cvxadmm.decomposer import forms
 from cvxadmm.decomposer.chains import take_chains
-from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, Form, plain, span, spread
+from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
 from cvxadmm.decomposer.intervals import BoundDuals, find_intervals
-from cvxadmm.decomposer.sketch import LOOSE_LIMIT, Ramps, Request, Rows, Sketch
+from cvxadmm.decomposer.sketch import LOOSE_LIMIT, RampPair, Request, Rows, Sketch
 from cvxadmm.prox import Function, LambdaMax, Piecewise, Term, compose, stack_terms
 from cvxadmm.prox.piecewise import FREE, LEFT, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
+from cvxadmm.support.arrays import Array, Indices, Mask, largest
 
-_RAMP_FIELDS = [field.name for field in fields(Ramps)]
+_RAMP_FIELDS = [field.name for field in fields(RampPair)]
 
 
-def _table(ramps: list[Ramps], arguments: list[Form]) -> Array:
+def _table(ramps: list[RampPair], arguments: list[AffineMap]) -> Array:
     """The ramps' table, with one row for each row of the stacked arguments, or one for all."""
     columns = [[getattr(ramp, name) for ramp in ramps] for name in _RAMP_FIELDS]
     shared = not any(isinstance(w, np.ndarray) or w != c[0] for c in columns for w in c)
@@ -39,16 +39,16 @@ def _sum(first: Array, second: Array) -> Array | None:
     return None if both is None else both.table
 
 
-def _merged_ramps(sketch: Sketch) -> list[tuple[Form, Ramps]]:
+def _merged_ramps(sketch: Sketch) -> list[tuple[AffineMap, RampPair]]:
     """The sketch's ramps, with those of the very same argument joined where they can be."""
-    merged: dict[object, tuple[Form, Ramps]] = {}
+    merged: dict[object, tuple[AffineMap, RampPair]] = {}
     for number, (form, ramps) in enumerate(sketch.ramps):
         if id(form) not in merged:
             merged[id(form)] = form, ramps
         elif (both := _sum(*(_table([r], [form]) for r in (merged[id(form)][1], ramps)))) is None:
             merged["apart", number] = form, ramps
         else:
-            merged[id(form)] = form, Ramps(*map(plain, both.T[LEFT:]))
+            merged[id(form)] = form, RampPair(*map(plain, both.T[LEFT:]))
     return list(merged.values())
 
 
@@ -68,7 +68,7 @@ class Placement:
         self.size = n = sketch.size  # of the entries that functions can sit on
         self._taken = np.zeros(n, bool)
         self._floor = np.full(n, -np.inf)  # bounds that a function on the entry keeps anyway
-        self._definite: dict[int, Form] = {}
+        self._definite: dict[int, AffineMap] = {}
         self._symmetric = np.zeros(n, bool)
         requests = sketch.requests + sketch.semidefinite
         if requests:
@@ -90,14 +90,14 @@ class Placement:
                 self._place(request)
         for upper, lower in sketch.mirrors:
             loose = ~self._symmetric[upper]
-            difference = [Form.of(upper[loose]), Form.of(lower[loose]).scaled(-1.0)]
+            difference = [AffineMap.of(upper[loose]), AffineMap.of(lower[loose]).scaled(-1.0)]
             self.rows.add(forms.add(difference), "a variable's symmetry")
         self.terms = stack_terms(self.terms) if len(self.terms) > 1 else self.terms
 
-    def _slack(self, form: Form, part: str, name: str) -> Indices:
+    def _slack(self, form: AffineMap, part: str, name: str) -> Indices:
         require_finite(form.offset, name)
         columns = self.sketch.allocate(form.size, part)
-        minus = Form(np.full(form.size, -1.0), None, columns, np.zeros(form.size))
+        minus = AffineMap(np.full(form.size, -1.0), None, columns, np.zeros(form.size))
         self.rows.add(forms.add([form, minus]), name)
         return columns
 
@@ -123,7 +123,7 @@ class Placement:
             self._floor[form.columns] = np.where(form.values > 0, -offset / form.values, -np.inf)
         self.terms.append(Term(compose(function, request.scale, plain(offset)), form.columns))
 
-    def _fits(self, request: Request, form: Form) -> bool:
+    def _fits(self, request: Request, form: AffineMap) -> bool:
         """Are the entries free, with each group in one part and of one scale?"""
         if form.columns.max() >= self.size or self._taken[form.columns].any():
             return False
@@ -137,7 +137,7 @@ class Placement:
                 return False
         return True
 
-    def _is_implied(self, request: Request, form: Form) -> bool:
+    def _is_implied(self, request: Request, form: AffineMap) -> bool:
         """Is this X ⪰ 0, for an X that another function keeps semidefinite?"""
         other = self._definite.get(int(form.columns[0]))
         if other is None or request.on_symmetric is None or not request.function.is_set:
@@ -147,7 +147,7 @@ class Placement:
         request.direct &= not isinstance(plain(form.values), np.ndarray)
         return request.direct
 
-    def _on_symmetric(self, request: Request, form: Form) -> tuple[Function, Array]:
+    def _on_symmetric(self, request: Request, form: AffineMap) -> tuple[Function, Array]:
         """Leave a symmetric variable's symmetry to the function that sits on it, where it can."""
         function, order = request.function, request.function.order  # type: ignore[attr-defined]
         grid, offset = form.columns.reshape(-1, order, order), form.offset.reshape(-1, order, order)
@@ -178,7 +178,7 @@ class Placement:
                 sketch.absolutes = [pair for pair in sketch.absolutes if id(pair[0]) not in gone]
                 if not taken.all():
                     sketch.absolutes.append((sketch.subset(form, ~taken), weight[~taken]))
-        sketch.ramps += [(form, Ramps(0.0, 0.0, w, w)) for form, w in sketch.absolutes]
+        sketch.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in sketch.absolutes]
 
     def _place_ramps(self) -> tuple[Indices, Array]:
         """Give slacks to the ramps that need them. Return the others' entries and their table."""
@@ -219,7 +219,7 @@ class Placement:
         rows = self.sketch.nonpositive
         if self.sketch.bounds:
             columns, lower, upper = self.sketch.all_bounds()
-            form = Form.of(columns)
+            form = AffineMap.of(columns)
             for side, offset in ((form.scaled(-1.0), lower), (form, -upper)):
                 if (offset != -np.inf).any():
                     rows.add(side.with_offset(offset), "a variable's bounds")
@@ -250,7 +250,7 @@ class Placement:
         busy = np.flatnonzero(self._taken[places[:count]])
         self._taken[places[:count]] = True
         if busy.size:
-            columns[busy] = self._slack(Form.of(places[busy]), "copy", "a variable's copy")
+            columns[busy] = self._slack(AffineMap.of(places[busy]), "copy", "a variable's copy")
         if found is not None:
             lower, upper = found.lower[places], found.upper[places]
             if count < places.size:

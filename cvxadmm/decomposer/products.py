@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm import rounding
-from cvxadmm.arrays import Array, Indices, as_slice
-from cvxadmm.clock import interruptibly
 from cvxadmm.decomposer.forms import (
-    Form,
+    AffineMap,
     Triplets,
     distinct,
     plain,
@@ -21,11 +18,14 @@ from cvxadmm.decomposer.forms import (
     zeros,
 )
 from cvxadmm.decomposer.memory import require_memory
+from cvxadmm.linsolve.ldl.factorisation import Pattern
+from cvxadmm.linsolve.roots import sparse_root
+from cvxadmm.linsolve.system import Tick
 from cvxadmm.operators import Dense, Piece
-from cvxadmm.operators.ldl import Pattern
-from cvxadmm.operators.roots import sparse_root
 from cvxadmm.operators.stacked import SMALL_PIECE
-from cvxadmm.operators.systems.base import Tick
+from cvxadmm.support import rounding
+from cvxadmm.support.arrays import Array, Indices, as_slice
+from cvxadmm.support.clock import interruptibly
 
 #: A dense matrix with at most this share of nonzeros is treated as sparse.
 SPARSE_SHARE = 0.1
@@ -118,7 +118,7 @@ def _worth_keeping(value: Array) -> bool:
     return bool(np.count_nonzero(value) > SPARSE_SHARE * value.size)
 
 
-def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
+def mapped(form: AffineMap, entries: Triplets, size: int) -> AffineMap | None:
     """S · form, for the sparse S with these entries and `size` rows."""
     weights, targets, sources = entries
     if form.pieces and distinct(targets):  # S only picks and scales rows, so pieces stay whole
@@ -128,7 +128,7 @@ def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
     if np.count_nonzero(form.offset):
         offset = offset + np.bincount(targets, weights * form.offset[sources], size)
     if form.selection:
-        return Form(weights * form.values[sources], targets, form.columns[sources], offset)
+        return AffineMap(weights * form.values[sources], targets, form.columns[sources], offset)
     gathered = form.gather_triplets(sources, AFFORDABLE)
     if gathered is None:
         return None
@@ -149,11 +149,11 @@ def mapped(form: Form, entries: Triplets, size: int) -> Form | None:
         else:
             return None
         pieces.append(Piece(Dense(matrix), rows, piece.columns, 1.0, piece.right))
-    result = Form.build(triplets, pieces, offset)
+    result = AffineMap.build(triplets, pieces, offset)
     return result.merged() if values.size > 2 * form.columns.size else result
 
 
-def _layers(form: Form) -> list[Triplets] | None:
+def _layers(form: AffineMap) -> list[Triplets] | None:
     """The form as a sum of a few selections of some of its rows, with no entry of x in two."""
     if form.pieces or not distinct(form.columns):
         return None
@@ -168,7 +168,7 @@ def _layers(form: Form) -> list[Triplets] | None:
     return [(form.values[k], form.rows[k], form.columns[k]) for k in slots]
 
 
-def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None:
+def sandwiched(form: AffineMap, left: Array | int, right: Array | int) -> AffineMap | None:
     """left · X · right, for dense factors. A factor given as a size is that identity."""
     operator = product(left, right)
     rows = span(operator.shape[0])
@@ -176,7 +176,7 @@ def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None
     layers = _layers(form)
     if layers is not None and all(layer[1].size == form.size for layer in layers):
         pieces = [Piece(operator, rows, columns, 1.0, plain(v)) for v, _, columns in layers]
-        return Form.build([], pieces, offset)
+        return AffineMap.build([], pieces, offset)
     if not isinstance(operator, Dense):
         return None
     matrix = operator.matrix
@@ -185,7 +185,7 @@ def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None
             Piece(Dense(matrix[:, as_slice(used)]), rows, columns, 1.0, plain(values))
             for values, used, columns in layers
         ]
-        return Form.build([], pieces, offset)
+        return AffineMap.build([], pieces, offset)
     columns, at = np.unique(form.columns, return_inverse=True)
     width = columns.size + sum(piece.columns.size for piece in form.pieces)
     held = matrix.size + form.columns.size + sum(piece.operator.cost for piece in form.pieces)
@@ -203,10 +203,10 @@ def sandwiched(form: Form, left: Array | int, right: Array | int) -> Form | None
     if columns.size:
         inner = sp.csr_array((form.values, (at, form.rows)), shape=(columns.size, form.size))
         pieces.append(Piece(Dense(rounding.product(inner, matrix.T).T), rows, columns))
-    return Form.build([], pieces, offset)
+    return AffineMap.build([], pieces, offset)
 
 
-def times(form: Form, matrix: Matrix, on_left: bool) -> Form | None:
+def times(form: AffineMap, matrix: Matrix, on_left: bool) -> AffineMap | None:
     """MX or XM, where the form is the matrix X in Fortran order."""
     (m, n), value = matrix.shape, matrix.value
     inner, outer = (n, m) if on_left else (m, n)

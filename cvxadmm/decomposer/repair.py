@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
-from cvxadmm.arrays import Array, largest
 from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import NO_INDICES, Form, spread
+from cvxadmm.decomposer.forms import NO_INDICES, AffineMap, spread
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.operators import Stacked
+from cvxadmm.support.arrays import Array, largest
 
 #: The most steps; a large problem takes fewer, WORK over the cost of one product.
 ROUNDS, WORK = 50, 5e6
@@ -41,7 +41,7 @@ class Repair:
             self.lower, self.upper = np.append(self.lower, values), np.append(self.upper, values)
 
     def __call__(
-        self, x: Array, units: Array | None = None, tangents: Sequence[tuple[Form, bool]] = ()
+        self, x: Array, units: Array | None = None, tangents: Sequence[tuple[AffineMap, bool]] = ()
     ) -> Array:
         """The moved point. Distances are measured in each entry's unit."""
         x = x.copy()
@@ -56,7 +56,7 @@ class Repair:
             self._enter_domains(x, units, [*self.domains, *tangents])
         return x
 
-    def at(self, form: Form, x: Array) -> Array:
+    def at(self, form: AffineMap, x: Array) -> Array:
         """A form's value at the user's variables, whatever the intermediate entries hold."""
         return self._on_own_entries(form.matrix(self.size)).matvec(x) + form.offset
 
@@ -71,7 +71,7 @@ class Repair:
             for upper, lower in self.mirrors:  # bounds need not be symmetric
                 x[upper] = x[lower] = np.where(moved[upper], x[upper], x[lower])
 
-    def _enter_domains(self, x: Array, units: Array, domains: list[tuple[Form, bool]]) -> None:
+    def _enter_domains(self, x: Array, units: Array, domains: list[tuple[AffineMap, bool]]) -> None:
         """Gauss-Newton on the squared amounts by which rows fall short of a small margin."""
         arguments = [form for form, _ in domains]
         strict = spread([float(strictly) for _, strictly in domains], arguments) > 0
@@ -99,8 +99,8 @@ class Repair:
         margins = 8 * least * scale[:count] + MARGIN * depth
         margins += strict * np.maximum(-values * scale, 0.0)[:count]
 
-        ties = [forms.add([Form.of(a), Form.of(b).scaled(-1.0)]) for a, b in self.mirrors]
-        attributes = forms.stack([Form.of(self.bounded), *ties]).matrix(self.size)
+        ties = [forms.add([AffineMap.of(a), AffineMap.of(b).scaled(-1.0)]) for a, b in self.mirrors]
+        attributes = forms.stack([AffineMap.of(self.bounded), *ties]).matrix(self.size)
         weights = 1 / np.sqrt(attributes.squared_matvec(units**2)).clip(1e-150)
         lower, upper = np.zeros((2, form.size + attributes.shape[0]))
         lower[: form.size] = -form.offset * scale

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, Mask
 from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import Form, Triplets, Weight
+from cvxadmm.decomposer.forms import AffineMap, Triplets, Weight
 from cvxadmm.operators import Piece
 from cvxadmm.prox import Function
+from cvxadmm.support.arrays import Array, Indices, Mask
 
 #: A limit this far from zero stays out of its row, whose digits it would swamp.
 LOOSE_LIMIT = 1e7
@@ -22,7 +22,7 @@ Allowance = Callable[[], Array]
 
 
 @dataclass(frozen=True)
-class Ramps:
+class RampPair:
     """Two ramps on each entry, with the parameters of `prox.Piecewise`."""
 
     left: Weight = 0.0
@@ -38,7 +38,7 @@ class Request:
     """function(form). Once it is placed, the argument is scale ∘ x[columns] + a constant."""
 
     function: Function
-    form: Form
+    form: AffineMap
     name: str
     #: For a function of eigenvalues, the variant whose domain holds only symmetric matrices.
     on_symmetric: Function | None = None
@@ -58,7 +58,7 @@ class Rows:
     """Forms one after another, each with the name of what it came from."""
 
     def __init__(self) -> None:
-        self.forms: list[Form] = []
+        self.forms: list[AffineMap] = []
         self.names: list[tuple[str, int, int]] = []
         self.size = 0
         self._allowances: list[Allowance | None] = []
@@ -75,7 +75,7 @@ class Rows:
                 )
         return allowed
 
-    def add(self, form: Form, name: str, allowance: Allowance | None = None) -> slice:
+    def add(self, form: AffineMap, name: str, allowance: Allowance | None = None) -> slice:
         start, self.size = self.size, self.size + form.size
         self.forms.append(form)
         self._allowances.append(allowance)
@@ -96,15 +96,15 @@ class Sketch:
         self.allowance: Allowance | None = None
 
         self.constant = 0.0
-        self.linear: list[tuple[Form, Weight]] = []
-        self.squares: list[tuple[Form, Weight]] = []
-        self.absolutes: list[tuple[Form, Weight]] = []
-        self.ramps: list[tuple[Form, Ramps]] = []
+        self.linear: list[tuple[AffineMap, Weight]] = []
+        self.squares: list[tuple[AffineMap, Weight]] = []
+        self.absolutes: list[tuple[AffineMap, Weight]] = []
+        self.ramps: list[tuple[AffineMap, RampPair]] = []
         self.hessian: tuple[list[Triplets], list[Piece]] = ([], [])
         self.requests: list[Request] = []
         self.zero, self.nonpositive = Rows(), Rows()
         #: Linear forms that must be zero. They define the intermediate entries, one row each.
-        self.definitions: list[Form] = []
+        self.definitions: list[AffineMap] = []
 
         # Attributes come after constraints, so that a constraint gets the dual where both bind.
         self.bounds: list[tuple[Indices, Weight, Weight]] = []
@@ -113,15 +113,15 @@ class Sketch:
         self.mirrors: list[tuple[Indices, Indices]] = []
 
         #: What the objective's value needs of the point: forms ≥ 0 (> 0 if marked), and forms = 0.
-        self.domains: list[tuple[Form, bool]] = []
-        self.symmetries: list[Form] = []
+        self.domains: list[tuple[AffineMap, bool]] = []
+        self.symmetries: list[AffineMap] = []
         #: Square matrices whose eigenvalues must be positive.
-        self.definite: list[Form] = []
+        self.definite: list[AffineMap] = []
         #: Entries that must have exactly these values.
         self.pins: list[tuple[Indices, Array]] = []
         #: What it needs of concave expressions: a least value, and whether that is strict.
         self.curved: list[tuple[Any, float, bool]] = []
-        self._defined: dict[int, tuple[Form, Form]] = {}
+        self._defined: dict[int, tuple[AffineMap, AffineMap]] = {}
 
     def allocate(self, size: int, name: str, auxiliary: bool = True) -> Indices:
         """New entries of x."""
@@ -133,16 +133,18 @@ class Sketch:
             self.auxiliary.setdefault(name, []).append(columns)
         return columns
 
-    def define(self, form: Form) -> Form:
+    def define(self, form: AffineMap) -> AffineMap:
         """The same form, as a selection of new entries that rows tie to it."""
         if id(form) not in self._defined:
-            entries = Form.of(self.allocate(form.size, "intermediate"))
+            entries = AffineMap.of(self.allocate(form.size, "intermediate"))
             linear = form.with_offset(entries.offset)
             self.definitions.append(forms.add([linear, entries.scaled(-1.0)]))
             self._defined[id(form)] = form, entries.with_offset(form.offset)
         return self._defined[id(form)][1]
 
-    def retry(self, operation: Callable[..., Form | None], form: Form, *data: Any) -> Form:
+    def retry(
+        self, operation: Callable[..., AffineMap | None], form: AffineMap, *data: Any
+    ) -> AffineMap:
         """An operation on a form, or on new entries in its place if that would fill in."""
         result = operation(form, *data)
         if result is None:
@@ -150,26 +152,26 @@ class Sketch:
         assert result is not None
         return result
 
-    def subset(self, form: Form, kept: Mask) -> Form:
-        return self.retry(Form.subset, form, kept)
+    def subset(self, form: AffineMap, kept: Mask) -> AffineMap:
+        return self.retry(AffineMap.subset, form, kept)
 
     def all_bounds(self) -> tuple[Indices, Array, Array]:
         """The entries that attributes bound, and their lower and upper bounds."""
-        entries = [Form.of(columns) for columns, _, _ in self.bounds]
+        entries = [AffineMap.of(columns) for columns, _, _ in self.bounds]
         lower = forms.spread([bound for _, bound, _ in self.bounds], entries)
         upper = forms.spread([bound for _, _, bound in self.bounds], entries)
         return forms.stack(entries).columns, lower, upper
 
-    def require_zero(self, form: Form) -> slice:
+    def require_zero(self, form: AffineMap) -> slice:
         return self.zero.add(form, self.source, self.allowance)
 
-    def require_nonpositive(self, form: Form) -> slice:
+    def require_nonpositive(self, form: AffineMap) -> slice:
         return self.nonpositive.add(form, self.source, self.allowance)
 
     def apply(
         self,
         function: Function,
-        form: Form,
+        form: AffineMap,
         on_symmetric: Function | None = None,
         barrier: bool = False,
     ) -> Request:

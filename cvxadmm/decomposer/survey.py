@@ -20,8 +20,8 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 from scipy.sparse.linalg import ArpackNoConvergence
 
-from cvxadmm.clock import interruptibly
-from cvxadmm.operators.systems.base import Tick
+from cvxadmm.linsolve.system import Tick
+from cvxadmm.support.clock import interruptibly
 
 #: How deeply expressions may be nested. CVXPY itself runs out of stack at about this depth.
 MAX_DEPTH = 250

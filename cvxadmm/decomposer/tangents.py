@@ -13,11 +13,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.arrays import Array
 from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import Form
+from cvxadmm.decomposer.forms import AffineMap
 from cvxadmm.decomposer.repair import Repair
 from cvxadmm.decomposer.variables import Layout
+from cvxadmm.support.arrays import Array
 
 ROUNDS = 12
 #: The first round aims this far inside, as a share of how far a row was outside.
@@ -39,7 +39,9 @@ def enter_definite_cones(repair: Repair, x: Array, units: Array) -> Array:
     return x
 
 
-def _raised(repair: Repair, form: Form, x: Array, units: Array, overshoot: float) -> Form | None:
+def _raised(
+    repair: Repair, form: AffineMap, x: Array, units: Array, overshoot: float
+) -> AffineMap | None:
     """vᵀMv − a margin, for the eigenvectors v of M's smallest eigenvalues; None if M ≻ 0."""
     order = math.isqrt(form.size)
     matrix = repair.at(form, x).reshape(order, order)
@@ -57,7 +59,7 @@ def _raised(repair: Repair, form: Form, x: Array, units: Array, overshoot: float
     weights = (small[:, :, None] * small[:, None, :]).reshape(len(small), form.size)
     slopes = np.array([linear.rmatvec(row) for row in weights]).reshape(len(small), x.size)
     rows, columns = slopes.nonzero()
-    return Form(slopes[rows, columns], rows, columns, weights @ form.offset - margin)
+    return AffineMap(slopes[rows, columns], rows, columns, weights @ form.offset - margin)
 
 
 def enter_curved_domains(
@@ -83,7 +85,7 @@ def _enter_curved_domains(
         if all(variable.id in own for variable in g.variables())
     ]
     point = x
-    rows: list[tuple[Form, bool]] = []
+    rows: list[tuple[AffineMap, bool]] = []
     for k in range(ROUNDS if arguments else 0):
         for layout in layouts:
             layout.variable.save_value(layout.value(point))
@@ -104,7 +106,7 @@ def _enter_curved_domains(
     return x
 
 
-def _tangent(g: Any, rows: Any, values: Array, own: dict[int, Layout], x: Array) -> Form:
+def _tangent(g: Any, rows: Any, values: Array, own: dict[int, Layout], x: Array) -> AffineMap:
     """z ↦ values + ∇g(x)·(z − x), for some of g's entries."""
     parts = []
     for variable, gradient in g.grad.items():
@@ -115,5 +117,5 @@ def _tangent(g: Any, rows: Any, values: Array, own: dict[int, Layout], x: Array)
         slopes = slopes.reshape((variable.size, g.size)).tocsc()[:, rows]
         slope = sp.coo_array(slopes.T @ layout.real.matrix(x.size).tosparse())
         entries = slope.row.astype(np.intp), slope.col.astype(np.intp)
-        parts.append(Form(slope.data, *entries, -(slope.tocsr() @ x)))
-    return forms.add([*parts, Form.constant(values)])
+        parts.append(AffineMap(slope.data, *entries, -(slope.tocsr() @ x)))
+    return forms.add([*parts, AffineMap.constant(values)])

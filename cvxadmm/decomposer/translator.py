@@ -17,19 +17,19 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxadmm.arrays import Array, largest
 from cvxadmm.decomposer import atom_rules, constraint_rules, forms, own_atoms
 from cvxadmm.decomposer.complexes import Pair, Splitter, or_zero
 from cvxadmm.decomposer.constants import Constants
 from cvxadmm.decomposer.evaluation import TermSizes
-from cvxadmm.decomposer.forms import Form
+from cvxadmm.decomposer.forms import AffineMap
 from cvxadmm.decomposer.inequality_rules import Reader
 from cvxadmm.decomposer.objective import Objective
 from cvxadmm.decomposer.sketch import Sketch
 from cvxadmm.decomposer.survey import Survey
 from cvxadmm.decomposer.variables import lay_out
 from cvxadmm.decomposer.walk import Walker
-from cvxadmm.rounding import CANCELLED, EPSILON
+from cvxadmm.support.arrays import Array, largest
+from cvxadmm.support.rounding import CANCELLED, EPSILON
 
 #: The arguments that must be positive definite for CVXPY to evaluate the atom.
 _DEFINITE = {
@@ -120,18 +120,18 @@ class Translator(Walker):
             self.impose(constraint)
         return self.split(node.args[0].objective.expr)[0]
 
-    def epigraph(self, atom: Any) -> Form:
+    def epigraph(self, atom: Any) -> AffineMap:
         kind = type(atom)
         if kind is PartialProblem:
             return self.form(self.open_problem(atom))
         if kind is indicator:
             for constraint in atom.args:
                 self.impose_written(constraint)
-            return Form.constant(np.zeros(1))
+            return AffineMap.constant(np.zeros(1))
         if kind is QuadForm:
             matrix = self.constants.matrix(atom.args[1])
             if not (root := matrix.root(self.tick)).shape[0]:
-                return Form.constant(np.zeros(1))
+                return AffineMap.constant(np.zeros(1))
             image = self._stand_in(self.times(self.form(atom.args[0]), root))
             sign = 1.0 if matrix.value.diagonal().sum() >= 0 else -1.0
             return self.form(cp.sum_squares(image)).scaled(sign)
@@ -164,7 +164,7 @@ class Translator(Walker):
                 return wraps.symmetric_wrap(self._stand_in(form, shape))
         return self._stand_in(form, shape)
 
-    def _skew(self, matrix: Any) -> Form | None:
+    def _skew(self, matrix: Any) -> AffineMap | None:
         """M − Mᵀ, or None if that is mere rounding beside the coefficients of M."""
         form, mirrored = self.form(matrix), self.grid(matrix.shape).mT.ravel(order="F")
         skew = forms.add([form, self.gather(form, mirrored).scaled(-1.0)]).merged()
@@ -174,7 +174,7 @@ class Translator(Walker):
         sizes = np.bincount(column, np.abs(form.values))[used.searchsorted(skew.columns)]
         return skew if (np.abs(skew.values) > CANCELLED * sizes).any() else None
 
-    def _stand_in(self, form: Form, shape: tuple[int, ...] | None = None) -> Any:
+    def _stand_in(self, form: AffineMap, shape: tuple[int, ...] | None = None) -> Any:
         """A CVXPY variable whose form is this one."""
         variable = cp.Variable(form.size if shape is None else shape)
         self.bind(variable, form)

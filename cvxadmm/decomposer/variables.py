@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.arrays import Array, Indices
 from cvxadmm.decomposer.constants import Constants, current_value, dense, numbers
-from cvxadmm.decomposer.forms import Form, Weight, pick, span, stack
+from cvxadmm.decomposer.forms import AffineMap, Weight, pick, span, stack
 from cvxadmm.decomposer.memory import TooLarge, require_memory
 from cvxadmm.decomposer.sketch import Request, Sketch
 from cvxadmm.prox import SemidefiniteCone
+from cvxadmm.support.arrays import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +22,8 @@ class Layout:
 
     variable: Any
     columns: Indices
-    real: Form
-    imaginary: Form | None = None
+    real: AffineMap
+    imaginary: AffineMap | None = None
 
     def value(self, x: Array) -> Any:
         """The variable's value at x, in the type that CVXPY gives it."""
@@ -50,7 +50,7 @@ class Layout:
         return True
 
 
-def _evaluate(form: Form, x: Array) -> Array:
+def _evaluate(form: AffineMap, x: Array) -> Array:
     flat = np.zeros(form.size)
     flat[form.rows] = form.values * x[form.columns]
     return flat
@@ -104,14 +104,14 @@ def lay_out(variable: Any, sketch: Sketch, constants: Constants, own: bool = Fal
         raise error.naming(f"The variable {variable.name()}") from None
     if not variable.num_attributes or not size:
         columns = sketch.allocate(size, name, not own)
-        return Layout(variable, columns, Form.of(columns))
+        return Layout(variable, columns, AffineMap.of(columns))
     attributes, stored = variable.attributes, _stored(variable)
     sign = 1.0 if attributes["PSD"] else -1.0 if attributes["NSD"] else 0.0
     if variable.is_complex():
         layout = _lay_out_complex(variable, sketch, name, own, stored)
     else:
         columns = sketch.allocate(size if stored is None else stored.size, name, not own)
-        form = Form.of(columns)
+        form = AffineMap.of(columns)
         layout = Layout(variable, columns, form if stored is None else form.placed(stored, size))
         if sign or attributes["symmetric"]:
             upper, lower = _pairs(variable.shape, 1)
@@ -123,9 +123,9 @@ def lay_out(variable: Any, sketch: Sketch, constants: Constants, own: bool = Fal
         sketch.bounds.append((layout.real.columns, pick(least, rows), pick(most, rows)))
     if sign:
         order, positions = variable.shape[-1], matrix_order(variable.shape)
-        form = sketch.retry(Form.gather, layout.real, positions)
+        form = sketch.retry(AffineMap.gather, layout.real, positions)
         if layout.imaginary is not None:
-            imaginary = sketch.retry(Form.gather, layout.imaginary, positions)
+            imaginary = sketch.retry(AffineMap.gather, layout.imaginary, positions)
             form, order = _dilated(sketch, form, imaginary, order), 2 * order
         cones = SemidefiniteCone(order, False), SemidefiniteCone(order, True)
         request = Request(cones[0], form.scaled(sign), f"the attributes of {name}", cones[1])
@@ -133,11 +133,11 @@ def lay_out(variable: Any, sketch: Sketch, constants: Constants, own: bool = Fal
     return layout
 
 
-def _dilated(sketch: Sketch, real: Form, imaginary: Form, order: int) -> Form:
+def _dilated(sketch: Sketch, real: AffineMap, imaginary: AffineMap, order: int) -> AffineMap:
     """[[A, −B], [B, A]] for each matrix A + iB of a batch."""
     a = span(real.size).reshape(-1, order, order)  # each transposed
     picks = np.block([[a, a + real.size], [a + 2 * real.size, a]]).ravel()
-    return sketch.retry(Form.gather, stack([real, imaginary, imaginary.scaled(-1.0)]), picks)
+    return sketch.retry(AffineMap.gather, stack([real, imaginary, imaginary.scaled(-1.0)]), picks)
 
 
 def _lay_out_complex(
@@ -164,6 +164,6 @@ def _lay_out_complex(
             off = rows != mirrored
             values = np.concatenate([values, sign * values[off]])
             rows, entries = np.append(rows, mirrored[off]), np.append(entries, entries[off])
-        form = Form(values, rows, entries, np.zeros(size))
+        form = AffineMap(values, rows, entries, np.zeros(size))
         halves.append(form.as_selection() or form)
     return Layout(variable, columns, *halves)

@@ -20,10 +20,9 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
-from cvxadmm.arrays import Indices
 from cvxadmm.decomposer import forms, products
 from cvxadmm.decomposer.constants import Constants, dense
-from cvxadmm.decomposer.forms import SHORT, Form, Triplets, Weight, span
+from cvxadmm.decomposer.forms import SHORT, AffineMap, Triplets, Weight, span
 from cvxadmm.decomposer.memory import TooLarge, require_memory
 from cvxadmm.decomposer.products import Matrix
 from cvxadmm.decomposer.sketch import Sketch
@@ -31,6 +30,7 @@ from cvxadmm.decomposer.survey import CONSTANT, LINEAR, Survey, describe
 from cvxadmm.decomposer.variables import lay_out
 from cvxadmm.operators import Piece
 from cvxadmm.operators.convolution import Convolution
+from cvxadmm.support.arrays import Indices
 
 Shape = tuple[int, ...]
 
@@ -52,13 +52,13 @@ class Walker(ABC):
     def __init__(self, sketch: Sketch, survey: Survey, constants: Constants) -> None:
         self.sketch, self.curvature, self.constants = sketch, survey, constants
         self.tick = survey.tick
-        self._forms: dict[int, Form] = {}
-        self._variables: dict[int, Form] = {}
+        self._forms: dict[int, AffineMap] = {}
+        self._variables: dict[int, AffineMap] = {}
         self._plain: set[int] = set()
         self._grids: dict[Shape, Indices] = {}
 
     @abstractmethod
-    def epigraph(self, atom: Any) -> Form:
+    def epigraph(self, atom: Any) -> AffineMap:
         """A form that new constraints keep above a convex atom, or below a concave one."""
 
     def is_constant(self, expression: Any) -> bool:
@@ -71,12 +71,12 @@ class Walker(ABC):
         """Is the variable's form its entries, unscaled and unshifted?"""
         return variable.id in self._plain
 
-    def bind(self, variable: Any, form: Form, plain: bool = False) -> None:
+    def bind(self, variable: Any, form: AffineMap, plain: bool = False) -> None:
         self._variables[variable.id] = form
         if plain:
             self._plain.add(variable.id)
 
-    def form(self, expression: Any) -> Form:
+    def form(self, expression: Any) -> AffineMap:
         form = self._forms.get(id(expression))
         if form is not None:
             return form
@@ -85,7 +85,7 @@ class Walker(ABC):
             if math.prod(expression.shape) > SHORT:
                 require_memory(math.prod(expression.shape), each=32)
             if (self.curvature.known.get(id(expression)) or self.curvature(expression)) == CONSTANT:
-                form = Form.constant(self.constants.flat(expression, expression.shape))
+                form = AffineMap.constant(self.constants.flat(expression, expression.shape))
             elif (rule := _RULES.get(type(expression))) is not None:
                 form = rule(self, expression)
             elif isinstance(expression, cp.Variable):
@@ -110,13 +110,13 @@ class Walker(ABC):
             grid = self._grids[shape] = np.arange(math.prod(shape)).reshape(shape, order="F")
         return grid
 
-    def gather(self, form: Form, picks: Indices) -> Form:
-        return form.gather(picks) or self.sketch.retry(Form.gather, form, picks)
+    def gather(self, form: AffineMap, picks: Indices) -> AffineMap:
+        return form.gather(picks) or self.sketch.retry(AffineMap.gather, form, picks)
 
-    def mapped(self, form: Form, entries: Triplets, size: int) -> Form:
+    def mapped(self, form: AffineMap, entries: Triplets, size: int) -> AffineMap:
         return self.sketch.retry(products.mapped, form, entries, size)
 
-    def times(self, form: Form, matrix: Matrix, on_left: bool = True) -> Form:
+    def times(self, form: AffineMap, matrix: Matrix, on_left: bool = True) -> AffineMap:
         return self.sketch.retry(products.times, form, matrix, on_left)
 
     def stretch(self, shape: Shape, larger: Shape) -> Indices:
@@ -125,9 +125,9 @@ class Walker(ABC):
             return np.zeros(math.prod(larger), np.intp)
         return np.broadcast_to(self.grid(shape), larger).ravel(order="F")
 
-    def broadcast(self, expression: Any, shape: Shape) -> Form:
+    def broadcast(self, expression: Any, shape: Shape) -> AffineMap:
         if self.curvature(expression) == CONSTANT:
-            return Form.constant(self.constants.flat(expression, shape))
+            return AffineMap.constant(self.constants.flat(expression, shape))
         form = self.form(expression)
         if form.size == math.prod(shape):
             return form
@@ -193,7 +193,7 @@ def is_elementwise(product: Any) -> bool:
     )
 
 
-def _add(walker: Walker, node: Any) -> Form:
+def _add(walker: Walker, node: Any) -> AffineMap:
     shape, terms = node.shape, []
     for argument in node.args:
         same = argument.shape == shape
@@ -201,52 +201,52 @@ def _add(walker: Walker, node: Any) -> Form:
     return forms.add(terms)
 
 
-def _scale(walker: Walker, node: Any) -> Form:
+def _scale(walker: Walker, node: Any) -> AffineMap:
     factor, argument = walker.factor(node)
     walker.form(argument)  # here, so that each level of nesting takes only two stack frames
     return walker.broadcast(argument, node.shape).scaled(factor)
 
 
-def _select(walker: Walker, node: Any) -> Form:
+def _select(walker: Walker, node: Any) -> AffineMap:
     form = walker.form(node.args[0])
     if type(node) is cp.reshape and node.order == "F":
         return form
     return walker.gather(form, walker.picks(node))
 
 
-def _index(walker: Walker, node: Any) -> Form:
+def _index(walker: Walker, node: Any) -> AffineMap:
     argument = node.args[0]
     form, picks = walker.form(argument), walker.picks(node)
     if type(argument) is cp.Variable and walker.is_plain(argument):
-        return Form.of(form.columns[picks])
+        return AffineMap.of(form.columns[picks])
     return walker.gather(form, picks)
 
 
-def _stack(walker: Walker, node: Any) -> Form:
+def _stack(walker: Walker, node: Any) -> AffineMap:
     stacked, picks = forms.stack(list(map(walker.form, node.args))), walker.stacking(node)
     return stacked if (picks[1:] > picks[:-1]).all() else walker.gather(stacked, picks)
 
 
-def _sum(walker: Walker, node: Any) -> Form:
+def _sum(walker: Walker, node: Any) -> AffineMap:
     form = walker.form(node.args[0])
     owners, size = walker.owners(node), math.prod(node.shape)
     if form.pieces:
         return walker.mapped(form, (np.ones(form.size), owners, span(form.size)), size)
     offset = np.asarray(np.bincount(owners, form.offset, size), float)
-    return Form(form.values, owners[form.rows], form.columns, offset)
+    return AffineMap(form.values, owners[form.rows], form.columns, offset)
 
 
-def _trace(walker: Walker, node: Any) -> Form:
+def _trace(walker: Walker, node: Any) -> AffineMap:
     sources = np.diagonal(walker.grid(node.args[0].shape), axis1=-2, axis2=-1).ravel(order="F")
     entries = np.ones(sources.size), span(sources.size) % node.size, sources
     return walker.mapped(walker.form(node.args[0]), entries, node.size)
 
 
-def _diagonal_matrix(walker: Walker, node: Any) -> Form:
+def _diagonal_matrix(walker: Walker, node: Any) -> AffineMap:
     return walker.form(node.args[0]).placed(np.diagonal(walker.grid(node.shape), node.k), node.size)
 
 
-def _matmul(walker: Walker, node: Any) -> Form:
+def _matmul(walker: Walker, node: Any) -> AffineMap:
     left, right = node.args
     ranks = len(left.shape), len(right.shape)
     if 0 in ranks:
@@ -263,7 +263,7 @@ def _matmul(walker: Walker, node: Any) -> Form:
     return walker.times(walker.form(argument), matrix, on_left)
 
 
-def _two_sided(walker: Walker, outer: Matrix, inner: Any, on_left: bool) -> Form | None:
+def _two_sided(walker: Walker, outer: Matrix, inner: Any, on_left: bool) -> AffineMap | None:
     """A(XB) or (AX)B as one Kronecker product, if A and B are dense."""
     middle, constant = inner.args if on_left else inner.args[::-1]
     if not walker.is_constant(constant):
@@ -282,7 +282,7 @@ def _two_sided(walker: Walker, outer: Matrix, inner: Any, on_left: bool) -> Form
     return products.sandwiched(walker.form(middle), left.value, right.value)
 
 
-def _batched_matmul(walker: Walker, node: Any, on_left: bool) -> Form:
+def _batched_matmul(walker: Walker, node: Any, on_left: bool) -> AffineMap:
     left, right = node.args
     a = walker.grid(left.shape if left.ndim > 1 else (1, left.size))[..., :, :, None]
     b = walker.grid(right.shape if right.ndim > 1 else (right.size, 1))[..., None, :, :]
@@ -296,7 +296,7 @@ def _batched_matmul(walker: Walker, node: Any, on_left: bool) -> Form:
     return walker.mapped(walker.form(argument), entries, node.size)
 
 
-def _kron(walker: Walker, node: Any) -> Form:
+def _kron(walker: Walker, node: Any) -> AffineMap:
     on_left = walker.is_constant(node.args[0])
     constant, argument = node.args if on_left else node.args[::-1]
     values, i, j = walker.constants.matrix(constant).triplets
@@ -310,21 +310,21 @@ def _kron(walker: Walker, node: Any) -> Form:
     return walker.mapped(walker.form(argument), entries, node.size)
 
 
-def _convolve(walker: Walker, node: Any) -> Form:
+def _convolve(walker: Walker, node: Any) -> AffineMap:
     kernel, form = np.ravel(dense(walker.constants.value(node.args[0]))), walker.form(node.args[1])
     taps, sources = np.flatnonzero(kernel), span(form.size)
     if min(taps.size, form.size) > LONG_KERNEL and taps.size * form.size > LARGE_BAND:
         form = form.as_selection() or walker.sketch.define(form)
         operator = Convolution(kernel, form.size)
         piece = Piece(operator, span(node.size), form.columns, right=forms.plain(form.values))
-        return Form.build([], [piece], operator.matvec(form.offset))
+        return AffineMap.build([], [piece], operator.matvec(form.offset))
     require_memory(taps.size * form.size)
     targets = (taps[:, None] + sources).ravel()
     entries = kernel[taps].repeat(form.size), targets, np.tile(sources, taps.size)
     return walker.mapped(form, entries, node.size)
 
 
-def _cumsum(walker: Walker, node: Any) -> Form:
+def _cumsum(walker: Walker, node: Any) -> AffineMap:
     argument = node.args[0]
     form, grid = walker.form(argument), walker.grid(argument.shape)
     if not argument.shape:
@@ -338,14 +338,14 @@ def _cumsum(walker: Walker, node: Any) -> Form:
         return walker.mapped(form, (np.ones(targets.size), targets, sources), form.size)
     # Long sums are dense, so they get entries of their own, whose differences are the argument.
     sums = walker.sketch.allocate(form.size, "intermediate")
-    previous = Form.of(sums[lines[:-1].ravel()]).placed(lines[1:].ravel(), form.size)
+    previous = AffineMap.of(sums[lines[:-1].ravel()]).placed(lines[1:].ravel(), form.size)
     linear, offset = form.with_offset(np.zeros(form.size)), np.empty(form.size)
-    walker.sketch.definitions.append(forms.add([linear, previous, Form.of(sums).scaled(-1.0)]))
+    walker.sketch.definitions.append(forms.add([linear, previous, AffineMap.of(sums).scaled(-1.0)]))
     offset[lines] = form.offset[lines].cumsum(axis=0)
-    return Form.of(sums).with_offset(offset)
+    return AffineMap.of(sums).with_offset(offset)
 
 
-_RULES: dict[type, Callable[[Walker, Any], Form]] = {
+_RULES: dict[type, Callable[[Walker, Any], AffineMap]] = {
     AddExpression: _add,
     NegExpression: lambda walker, node: walker.form(node.args[0]).scaled(-1.0),
     multiply: _scale,
@@ -358,7 +358,7 @@ _RULES: dict[type, Callable[[Walker, Any], Form]] = {
     cp.conv: _convolve,
     cp.convolve: _convolve,
     cp.cumsum: _cumsum,
-    cp.imag: lambda walker, node: Form.constant(np.zeros(node.size)),
+    cp.imag: lambda walker, node: AffineMap.constant(np.zeros(node.size)),
     **dict.fromkeys(WRAPPERS, lambda walker, node: walker.form(node.args[0])),
     **dict.fromkeys(SELECTORS, _select),
     **dict.fromkeys(STACKS, _stack),

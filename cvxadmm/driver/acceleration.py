@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from cvxadmm.arrays import Array, dot
-from cvxadmm.methods.base import Method
+from cvxadmm.methods.base import Algorithm
+from cvxadmm.support.arrays import Array, dot
 
 
 class Plain:
@@ -16,7 +16,7 @@ class Plain:
 
     note = ""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Algorithm) -> None:
         self.method = method
 
     def advance(self, count: int) -> None:
@@ -30,7 +30,7 @@ class Halpern(Plain):
 
     note = "accelerated by restarted Halpern iteration"
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Algorithm) -> None:
         super().__init__(method)
         self.total = 0
         self._begin_epoch()
@@ -91,7 +91,7 @@ class Anderson(Plain):
 
     note = "accelerated by safeguarded Anderson extrapolation"
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Algorithm) -> None:
         super().__init__(method)
         size = method.state.size
         # The history is read twice a step, which must stay cheap beside the step itself.
@@ -156,7 +156,7 @@ class Anderson(Plain):
             self._step()
 
 
-def accelerate(method: Method) -> Plain:
+def accelerate(method: Algorithm) -> Plain:
     if method.setup.options.textbook or method.acceleration is None:
         return Plain(method)
     return Halpern(method) if method.acceleration == "halpern" else Anderson(method)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cvxadmm.driver.certify import Report
+from cvxadmm.context.plan import Plan
 from cvxadmm.model import Model
-from cvxadmm.plan.summary import Plan
-from cvxadmm.text import printable
+from cvxadmm.support.text import printable
+from cvxadmm.verify.optimality import Report
 
 LIKELY = (
     "The certificate rules out points of ordinary size, but could not be made firm. "

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's pool, so that it is found below)
 from threadpoolctl import ThreadpoolController
 
-from cvxadmm.clock import Clock, interruptibly
-from cvxadmm.machine import cores
+from cvxadmm.support.clock import Clock, interruptibly
+from cvxadmm.support.machine import cores
 
 _lock = threading.Lock()
 

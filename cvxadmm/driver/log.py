@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array
-from cvxadmm.driver.certify import Report
-from cvxadmm.plan.setup import Setup
-from cvxadmm.plan.summary import Plan
-from cvxadmm.quiet import quietly
-from cvxadmm.text import for_output
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.quiet import quietly
+from cvxadmm.support.text import for_output
+from cvxadmm.verify.optimality import Report
 
 COLUMNS = ("iteration", "objective", "primal_residual", "dual_residual", "rho", "seconds")
 

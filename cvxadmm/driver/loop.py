@@ -10,35 +10,35 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array
-from cvxadmm.claims import Audit, Claim, Doubt
-from cvxadmm.clock import Clock, TimeUp
+from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.options import Options
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
 from cvxadmm.driver import advice, blas
 from cvxadmm.driver.acceleration import accelerate
-from cvxadmm.driver.certificates import (
+from cvxadmm.driver.log import COLUMNS, Log
+from cvxadmm.driver.reading import read_options
+from cvxadmm.driver.result import Iterate, Result
+from cvxadmm.driver.starting import feasibility_problem, starting_point
+from cvxadmm.driver.table import METHODS
+from cvxadmm.finish import Ray
+from cvxadmm.finish.schedule import FinishSchedule
+from cvxadmm.methods.base import Algorithm
+from cvxadmm.methods.simultaneous import Parallel
+from cvxadmm.model import Model, Point
+from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Clock, TimeUp
+from cvxadmm.verify.certificates import (
     CANCELLATION,
     Certificate,
     Grade,
     prove_descent,
     prove_infeasible,
 )
-from cvxadmm.driver.certify import Certifier, Report
-from cvxadmm.driver.log import COLUMNS, Log
-from cvxadmm.driver.polish import Polisher
-from cvxadmm.driver.reading import read_options
-from cvxadmm.driver.result import Iterate, Result
-from cvxadmm.driver.starting import feasibility_problem, starting_point
-from cvxadmm.methods import METHODS
-from cvxadmm.methods.base import Method
-from cvxadmm.methods.parallel import Parallel
-from cvxadmm.model import Model, Point
-from cvxadmm.newton import Ray
-from cvxadmm.options import Options
-from cvxadmm.plan.refit import WORTHWHILE, enlarged, refitted, shrinkage
-from cvxadmm.plan.setup import Setup
-from cvxadmm.plan.summary import Plan
-from cvxadmm.problem import BlockProblem
-from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.verify.claims import Audit, Claim, Doubt
+from cvxadmm.verify.optimality import Certifier, Report
+from cvxadmm.verify.refit import WORTHWHILE, enlarged, refitted, shrinkage
 
 # A run with no guarantee has diverged once its iterates have grown this many times.
 GROWTH = 1e7
@@ -80,7 +80,7 @@ class Run:
         self.iteration = 0
         self.log = Log(setup)
         self.certifier = Certifier(setup)
-        self.polisher = Polisher(setup)
+        self.finish_schedule = FinishSchedule(setup)
         self.name = name
         self.plan = _no_plan(name)
         #: The problem as it was given, whatever units and tolerances the run moves on to.
@@ -93,7 +93,7 @@ class Run:
         self.likely: tuple[str, Point, int] | None = None
         self.purify_at: dict[tuple[str, Grade], int] = {}
         self.likely_until, self.refits, self.next_refit = 0, 0, 200
-        self.method: Method | None = None
+        self.method: Algorithm | None = None
         self.report: Report | None = None
         self.best: Report | None = None
         self.certificate: Point | None = None
@@ -103,7 +103,7 @@ class Run:
         self.refine_until = 0
         self.is_enlarged = False
 
-    def _adopt(self, method: Method) -> None:
+    def _adopt(self, method: Algorithm) -> None:
         if self.method is not None and method is not self.method:
             self.method.close()
             self.log.say(f"switching to: {method.plan.route}")
@@ -143,10 +143,10 @@ class Run:
             self.stop("max_iter")
         return Iterate(self.iteration, method.rho, report, setup)
 
-    def _measure(self, method: Method) -> Report:
+    def _measure(self, method: Algorithm) -> Report:
         return self.certifier.measure(method.point())
 
-    def _judge(self, method: Method, report: Report) -> None:
+    def _judge(self, method: Algorithm, report: Report) -> None:
         if report.optimal and self.best is None:
             options = self.options
             exact = options.textbook or options.eps_abs is not None or options.eps_rel is not None
@@ -154,7 +154,7 @@ class Run:
                 self.refine_until = 2 * self.iteration + 50
         self._consider(report)
         sharpened = False
-        if self.status is None and self.polisher.is_due(method, self.iteration, report):
+        if self.status is None and self.finish_schedule.is_due(method, self.iteration, report):
             sharpened = self._polish(method, report)
         if self.status is not None:
             return
@@ -298,8 +298,12 @@ class Run:
         if setup is None or self.options.textbook or not METHODS[self.name].restartable:
             return False
         notes, method = self.plan.notes, METHODS[self.name].begin(setup)
-        self.setup, self.certifier, self.polisher = setup, Certifier(setup), Polisher(setup)
-        self.polisher.counted, self.refits = self.iteration, self.refits + 1
+        self.setup, self.certifier, self.finish_schedule = (
+            setup,
+            Certifier(setup),
+            FinishSchedule(setup),
+        )
+        self.finish_schedule.counted, self.refits = self.iteration, self.refits + 1
         self.report = self.earlier = self.last_move = self.first_size = self.likely = None
         method.plan.notes += [note for note in notes if note not in method.plan.notes]
         method.plan.notes.append(
@@ -343,27 +347,27 @@ class Run:
         self.setup = copy(self.setup)
         self.setup.options = replace(self.setup.options, eps_abs=eps_abs, eps_rel=eps_rel)
         self.certifier = Certifier(self.setup)
-        self.polisher = self.polisher.again(self.setup)
+        self.finish_schedule = self.finish_schedule.again(self.setup)
         return True
 
-    def _polish(self, method: Method, start: Report) -> bool:
+    def _polish(self, method: Algorithm, start: Report) -> bool:
         """Judge the Newton finish's points just as the method's own. Did it give the best one?"""
         earlier, before = self.earlier, self.best
         self.earlier, closest = None, start
         try:
-            for point in self.polisher.points(method, start):
+            for point in self.finish_schedule.points(method, start):
                 if isinstance(point, Ray):
                     self._examine(point)
                 elif (report := self.certifier.measure(point)).finite:
                     self._consider(report)
                     closest = report if report.error < closest.error else closest
-                    if self.polisher.is_done(report, self.best):
+                    if self.finish_schedule.is_done(report, self.best):
                         break
                 if self.status is not None:
                     break
         finally:  # the plan says what ran even if the time runs out
             self.earlier = earlier
-            self.plan.notes.append(self.polisher.note(self.iteration))
+            self.plan.notes.append(self.finish_schedule.note(self.iteration))
             self.log.say(self.plan.notes[-1])
             if sharpened := self.best is not None and self.best is not before:
                 self.plan.polished = True
@@ -371,7 +375,7 @@ class Run:
         if self.status is None and self.best is None and closest is not start:
             if self.doubted and self.setup.options is not self.given.options:
                 self._try_again(closest)
-            elif message := self.polisher.at_rounding_floor(closest):
+            elif message := self.finish_schedule.at_rounding_floor(closest):
                 self.status, self.message, self.report = "optimal_inaccurate", message, closest
                 self.plan.polished, self.doubted = True, None
                 self.log.record(self.iteration, method.rho, closest)

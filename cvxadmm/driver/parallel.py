@@ -9,26 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import largest
-from cvxadmm.driver.certify import Certifier, Report, norm
+from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.options import Options
+from cvxadmm.context.setup import Setup
 from cvxadmm.driver.loop import Run
-from cvxadmm.driver.reduced import (
+from cvxadmm.driver.result import Iterate, Result
+from cvxadmm.finish.piecewise import Ray
+from cvxadmm.linsolve.hessians import no_tick
+from cvxadmm.methods.base import Algorithm
+from cvxadmm.methods.simultaneous import Parallel
+from cvxadmm.parallel.sharded_problem import outline
+from cvxadmm.scaling.equilibration import Scaling
+from cvxadmm.support.arrays import largest
+from cvxadmm.verify.optimality import Certifier, Report, norm
+from cvxadmm.verify.remote import (
     ReducedCertifier,
     ReducedReport,
     RemotePoint,
     prove_infeasible,
     shard_sums,
 )
-from cvxadmm.driver.result import Iterate, Result
-from cvxadmm.methods.base import Method
-from cvxadmm.methods.parallel import Parallel
-from cvxadmm.newton.finish import Ray
-from cvxadmm.options import Options
-from cvxadmm.parallel.team import outline
-from cvxadmm.plan.hessians import no_tick
-from cvxadmm.plan.scaling import Scaling
-from cvxadmm.plan.setup import Setup
-from cvxadmm.problem import BlockProblem
 
 # Certificates are sought once a residual has stayed the same to within this share.
 STEADY = 1e-3
@@ -50,21 +50,21 @@ class ParallelRun(Run):
 
     def begin(self) -> None:
         super().begin()
-        self.team = self.method.team
-        self.reduced = ReducedCertifier(self.team)
+        self.sharded = self.method.sharded
+        self.reduced = ReducedCertifier(self.sharded)
 
     def advance(self, every: bool) -> Iterate | None:
         if (every or self.options.textbook) and not self.reduced.slacks.rows.size:
             self.method.measure = shard_sums
         return super().advance(every)
 
-    def _measure(self, method: Method) -> Report:
+    def _measure(self, method: Algorithm) -> Report:
         assert isinstance(method, Parallel)
         while True:
             assert method.seen is not None
             reduced = ReducedReport(self.reduced, method.seen)
             shown: Any = RemotePoint(
-                self.team, method.now if self.options.textbook else method.seen
+                self.sharded, method.now if self.options.textbook else method.seen
             )
             self.points.add(shown)
             reduced.raw = shown
@@ -76,7 +76,7 @@ class ParallelRun(Run):
 
     def _fetched(self, reduced: ReducedReport) -> Report:
         """A report that needs the workers no more. If the data is here, its own test decides."""
-        point, shown = self.team.point(reduced.state), reduced.raw
+        point, shown = self.sharded.point(reduced.state), reduced.raw
         assert point.u is not None and isinstance(shown, RemotePoint)
         if self.setup.deferred:
             _ = reduced.error
@@ -108,14 +108,14 @@ class ParallelRun(Run):
         self.next_search = int(1.3 * self.iteration)
         if self.setup.deferred:
             dy = report.state.y - previous.state.y
-            if proof := prove_infeasible(self.team, dy, report.size):
+            if proof := prove_infeasible(self.sharded, dy, report.size):
                 self._weigh("infeasible", proof)
         else:
-            before, now = (self.team.point(r.state) for r in (previous, report))
+            before, now = (self.sharded.point(r.state) for r in (previous, report))
             if previous.is_current:
                 self._examine(Ray(now, now.x - before.x, now.y - before.y))
 
-    def _polish(self, method: Method, start: Report) -> bool:
+    def _polish(self, method: Algorithm, start: Report) -> bool:
         if isinstance(start, ReducedReport):
             start = self._fetched(start)
         return start.finite and super()._polish(method, start)
@@ -129,7 +129,7 @@ class ParallelRun(Run):
     def _bring_home(self) -> None:
         """Fetch the last report's point. If part of it was lost, one more step replaces it."""
         while isinstance(report := self.report, ReducedReport) and report.is_remote:
-            self.team.crew.tick = no_tick  # the time limit may be why the run is ending
+            self.sharded.executor.tick = no_tick  # the time limit may be why the run is ending
             self.report = self._fetched(report)
             if not report.is_current:
                 self.method.step()

@@ -4,8 +4,8 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-from cvxadmm.methods import METHODS
-from cvxadmm.options import SHARED, Option, Options
+from cvxadmm.context.options import SHARED, Option, Options
+from cvxadmm.driver.table import METHODS
 
 
 def _suggestion(word: Any, known: Iterable[str]) -> str:

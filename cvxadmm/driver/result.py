@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-from cvxadmm.arrays import Array, Indices
-from cvxadmm.driver.certify import Report
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
-from cvxadmm.plan.setup import Setup
-from cvxadmm.plan.summary import Plan
-from cvxadmm.text import for_output
+from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.text import for_output
+from cvxadmm.verify.optimality import Report
 
 
 @dataclass(eq=False, repr=False)

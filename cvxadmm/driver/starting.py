@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices
+from cvxadmm.context.setup import Setup
 from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked
-from cvxadmm.plan.setup import Setup
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.piecewise import LEFT, Piecewise
+from cvxadmm.support.arrays import Array, Indices
 
 
 def starting_point(setup: Setup, guess: Array | None) -> Point | None:

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, Protocol
 
-from cvxadmm.arrays import Array
+from cvxadmm.context.options import Option
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
-from cvxadmm.options import Option
-from cvxadmm.plan.setup import Setup
-from cvxadmm.plan.summary import Plan
+from cvxadmm.support.arrays import Array
 
 
 class Progress(Protocol):
@@ -33,7 +33,7 @@ class Progress(Protocol):
         """The worst of those and the gap. At most 1 means optimal."""
 
 
-class Method(ABC):
+class Algorithm(ABC):
     """One run of an iteration. The class describes the method, and an instance holds the state."""
 
     name: ClassVar[str]
@@ -66,7 +66,7 @@ class Method(ABC):
         self.setup = setup
 
     @classmethod
-    def begin(cls, setup: Setup) -> "Method":
+    def begin(cls, setup: Setup) -> "Algorithm":
         """Start a run. A method with several forms picks one here."""
         return cls(setup)
 
@@ -78,7 +78,7 @@ class Method(ABC):
     def point(self) -> Point:
         """The iterate in the terms of `setup.model`, in arrays that later steps leave alone."""
 
-    def adapt(self, iteration: int, progress: Progress) -> "Method | None":
+    def adapt(self, iteration: int, progress: Progress) -> "Algorithm | None":
         """Tune after a check; never called in textbook runs.
 
         Return None if the step is the same map as before. Otherwise return the method to go on

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array
+from cvxadmm.context.options import SHARED, Option, is_count, is_number, switch
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.form import given_form
 from cvxadmm.methods.sequential import Sequential
 from cvxadmm.model import Point
-from cvxadmm.options import SHARED, Option, is_count, is_number, switch
-from cvxadmm.plan.forms import given_form
-from cvxadmm.plan.setup import Setup
+from cvxadmm.support.arrays import Array
 
 
 def _option_like(default: Any) -> Option:

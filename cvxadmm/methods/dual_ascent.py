@@ -4,13 +4,13 @@ import enum
 
 import numpy as np
 
-from cvxadmm.arrays import Array
-from cvxadmm.methods.parallel import Parallel, Recipe
+from cvxadmm.forms.partition import BlockData
+from cvxadmm.linsolve.hessians import Hessian, Tick
+from cvxadmm.methods.simultaneous import Parallel, Recipe
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.parallel.state import State
-from cvxadmm.plan.hessians import Hessian, Tick
-from cvxadmm.plan.partition import BlockData
-from cvxadmm.plan.updates import BlockUpdate
+from cvxadmm.support.arrays import Array
+from cvxadmm.updates.block import BlockUpdate
 
 
 class Growth(enum.IntEnum):
@@ -73,10 +73,10 @@ class DualAscent(Parallel):
     overlap = 0.0
 
     def prepare(self) -> None:
-        team, options = self.team, self.setup.options
-        growths = dict(team.crew.call(_growths))
-        weak = [p for p in team.profiles if growths[p.number] != Growth.STRONGLY_CONVEX]
-        self.slacks = team.disjoint([p for p in weak if team.model.parts[p.number].auxiliary])
+        sharded, options = self.sharded, self.setup.options
+        growths = dict(sharded.executor.call(_growths))
+        weak = [p for p in sharded.profiles if growths[p.number] != Growth.STRONGLY_CONVEX]
+        self.slacks = sharded.disjoint([p for p in weak if sharded.model.parts[p.number].auxiliary])
         weak = [p for p in weak if p.number not in self.slacks]
         for block in weak:
             if growths[block.number] == Growth.LINEAR:
@@ -87,13 +87,13 @@ class DualAscent(Parallel):
                 )
         self.arrange(Recipe(), stiffness=0.0, later=self.slacks)
         if self.scaled:
-            softness = team.crew.call(_softness)
+            softness = sharded.executor.call(_softness)
             np.divide(1.0, softness, out=self.row_penalty, where=softness > 0)
         # The dual function's gradient has this Lipschitz constant, which is at most ‖A‖²/σ.
-        lipschitz = team.coupling(_curvature, self.row_penalty)
+        lipschitz = sharded.coupling(_curvature, self.row_penalty)
         if options.rho is not None:
             self.row_penalty[:] = 1.0  # a given step is the user's own
-            lipschitz = team.coupling(_curvature, self.row_penalty) if self.scaled else lipschitz
+            lipschitz = sharded.coupling(_curvature, self.row_penalty) if self.scaled else lipschitz
         elif lipschitz > 0:
             self.rho = 1 / lipschitz
         self.tune()

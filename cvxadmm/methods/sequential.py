@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array
-from cvxadmm.methods.base import Method, Progress
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.form import Form
+from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.model import Model, Point
-from cvxadmm.plan.forms import Form
-from cvxadmm.plan.lagrangian import Lagrangian, Order
-from cvxadmm.plan.minimisers import EXACT
-from cvxadmm.plan.pacer import Pacer
-from cvxadmm.plan.setup import Setup
-from cvxadmm.plan.summary import Plan
+from cvxadmm.scaling.adaptive_rho import AdaptiveRho
+from cvxadmm.support.arrays import Array
+from cvxadmm.updates.lagrangian import Lagrangian, Order
+from cvxadmm.updates.minimisers import EXACT
 
 GOLDEN = (1 + 5**0.5) / 2
 # Outside textbook runs, an inner iteration stops at this share of its first residual.
@@ -26,7 +26,7 @@ def is_polyhedral(model: Model) -> bool:
     return model.P.is_zero and model.C.is_zero and all(t.function.polyhedral for t in model.terms)
 
 
-class Sequential(Method):
+class Sequential(Algorithm):
     """A method whose iterate (x, y) lives in an augmented Lagrangian, `L`."""
 
     def __init__(
@@ -49,7 +49,7 @@ class Sequential(Method):
         )
         self.work = 4.0 * (model.A.cost + model.C.cost + model.P.cost) + 10 * model.size
         self.recalled = self.L.owner > 0
-        self.pacer = Pacer(self.L.x, self.L.y)
+        self.adaptive_rho = AdaptiveRho(self.L.x, self.L.y)
 
     def describe(self, route: str, guaranteed: bool, why: str) -> None:
         self.plan = Plan(self.name, route, self.L.descriptions(), guaranteed, why)
@@ -74,9 +74,9 @@ class Sequential(Method):
         squares = self.form.model.A.squared_rmatvec(self.form.row_penalty)
         return squares * self.recalled if self.recalled.any() else squares
 
-    def adapt(self, iteration: int, progress: Progress) -> Method | None:
+    def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         L, rows = self.L, self.form.row_penalty
-        rho = self.pacer.propose(iteration, self.rho, L.x, L.y, self.reach, 1 / rows)
+        rho = self.adaptive_rho.propose(iteration, self.rho, L.x, L.y, self.reach, 1 / rows)
         if rho is None:
             return None
         self.set_rho(rho)

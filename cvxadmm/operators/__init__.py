@@ -1,4 +1,4 @@
-"""Linear maps that keep their kind, and the factorisation that suits each."""
+"""Linear maps that keep their kind."""
 
 from cvxadmm.operators.kinds import (
     Dense,

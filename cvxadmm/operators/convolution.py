@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
-from cvxadmm.arrays import Array
 from cvxadmm.operators.kinds import MatrixFree, Operator
+from cvxadmm.support.arrays import Array
 
 
 class _Transform(LinearOperator):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxadmm.arrays import Array
+from cvxadmm.support.arrays import Array
 
 # Entries of M that are scaled and multiplied at a time.
 CHUNK = 1 << 21

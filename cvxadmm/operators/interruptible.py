@@ -8,8 +8,8 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
-from cvxadmm.arrays import Array
-from cvxadmm.clock import LONG_WORK, interruptibly
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import LONG_WORK, interruptibly
 
 
 def product(left: Array, right: Array, tick: Callable[[], None]) -> Array:

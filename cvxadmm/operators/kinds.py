@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from cvxadmm.arrays import Array, compiled
+from cvxadmm.support.arrays import Array, compiled
 
 
 class Operator(ABC):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, compiled
-from cvxadmm.rounding import CANCELLED, EPSILON
+from cvxadmm.support.arrays import Array, Indices, compiled
+from cvxadmm.support.rounding import CANCELLED, EPSILON
 
 # Unsigned indices spare the compiled code its test for negative ones.
 at = np.uint64

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.arrays import Array, Indices, as_slice
 from cvxadmm.operators import loops
 from cvxadmm.operators.kinds import Dense, Diagonal, MatrixFree, Operator, Scalar, Sparse
+from cvxadmm.support.arrays import Array, Indices, as_slice
 
 # Below this many entries, a call into BLAS costs more than a sparse product does.
 SMALL_PIECE = 2500

@@ -1,4 +1,4 @@
-"""The crew on a Dask cluster: one actor on each worker, which holds that worker's shards.
+"""The executor on a Dask cluster: one actor on each worker, which holds that worker's shards.
 
 A call to an actor needs no task, so an iteration costs one message each way for each worker. Dask
 does not rebuild an actor when its worker is lost, so that is done here.
@@ -17,10 +17,10 @@ from typing import Any
 import cloudpickle
 from distributed import Actor, LocalCluster
 
-from cvxadmm.arrays import Array
-from cvxadmm.parallel.crew import Call, Crew, Threads, deal, total
+from cvxadmm.linsolve.hessians import Tick
+from cvxadmm.parallel.executor import Call, Executor, Threads, deal, total
 from cvxadmm.parallel.shard import Held, Job
-from cvxadmm.plan.hessians import Tick
+from cvxadmm.support.arrays import Array
 
 #: Seconds to wait with no worker at all, and for a lost worker's replacement if others remain.
 PATIENCE, GRACE = 20.0, 3.0
@@ -38,17 +38,17 @@ class Host:
     """What lives on a worker."""
 
     def __init__(self, threads: int) -> None:
-        self.crew = Threads(threads)
+        self.executor = Threads(threads)
         self.waiting: list[Held] = []
 
     def __del__(self) -> None:
-        self.crew.close(wait=False)  # the shards refer to their crew, so would linger
+        self.executor.close(wait=False)  # the shards refer to their executor, so would linger
 
     def handle(self, message: bytes) -> bytes:
         """Errors travel as values, so that none is mistaken for a broken connection."""
         try:
             function, args = pickle.loads(message)
-            if function is Host.call and not self.crew.shards:
+            if function is Host.call and not self.executor.shards:
                 return b""  # Dask has made this actor anew, without its blocks
             return cloudpickle.dumps((function(self, *args), None))
         except Exception as error:
@@ -62,16 +62,16 @@ class Host:
 
     def load(self, jobs: list[Job], rows: int) -> None:
         # With this thread's context, a user's `load` can call `get_worker`.
-        loads = [self.crew.pool.submit(copy_context().run, job.build, rows) for job in jobs]
+        loads = [self.executor.pool.submit(copy_context().run, job.build, rows) for job in jobs]
         self.waiting += [load.result() for load in loads]
 
     def seal(self, b: Array, journal: list[Call]) -> None:
         blocks, self.waiting = self.waiting, []
-        self.crew.add(blocks, b, journal)
+        self.executor.add(blocks, b, journal)
 
     def call(self, forgotten: list[int], function: Callable[..., Any], args: tuple) -> Any:
-        self.crew.forgotten += forgotten
-        return self.crew.call(function, *args)
+        self.executor.forgotten += forgotten
+        return self.executor.call(function, *args)
 
 
 class DirectActor(Actor):
@@ -93,7 +93,7 @@ class Post:
     jobs: list[Job] = field(default_factory=list)
 
 
-class Cluster(Crew):
+class Cluster(Executor):
     def __init__(self, client: Any, threads: int | None, tick: Tick) -> None:
         super().__init__()
         if getattr(client, "asynchronous", False) or not hasattr(client, "nthreads"):

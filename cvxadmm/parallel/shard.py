@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, as_slice, dot
+from cvxadmm.blocks import Block, BlockProblem, loaded_block
+from cvxadmm.forms.partition import NONE, BlockData, cut_blocks
+from cvxadmm.linsolve.hessians import Tick, no_tick
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Dense, Stacked
-from cvxadmm.plan.hessians import Tick, no_tick
-from cvxadmm.plan.minimisers import ClosedForm
-from cvxadmm.plan.partition import NONE, BlockData, cut_blocks
-from cvxadmm.plan.scaling import Scaling
-from cvxadmm.plan.updates import BlockUpdate
-from cvxadmm.problem import Block, BlockProblem, loaded_block
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.wrappers import stack_terms
+from cvxadmm.scaling.equilibration import Scaling
+from cvxadmm.support.arrays import Array, Indices, as_slice, dot
+from cvxadmm.updates.block import BlockUpdate
+from cvxadmm.updates.minimisers import ProxStep
 
 #: A point as Σ weight·(start + length·(end − start)), over (a move's key, length, weight).
 Blend = Sequence[tuple[int, float, float]]
@@ -46,7 +46,7 @@ class Held:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DeferredJob:
     """A block that is made where it will be held."""
 
     number: int
@@ -58,7 +58,7 @@ class Recipe:
         return Held(self.number, cut_blocks(model)[0], np.zeros(model.size), model.constant)
 
 
-Job = Held | Recipe
+Job = Held | DeferredJob
 
 
 def flat_model(blocks: Sequence[BlockData], b: Array) -> Model:
@@ -111,7 +111,7 @@ class Group:
         self.others: list[tuple[Indices | slice, BlockUpdate]] = []
         terms = []
         for update, part in zip(updates, self.model.parts, strict=True):
-            if isinstance(update.minimiser, ClosedForm):
+            if isinstance(update.minimiser, ProxStep):
                 self.curvature[part.index] = update.minimiser.curvature
                 terms += [Term(t.function, part.index[t.index]) for t in update.block.terms]
             else:
@@ -150,7 +150,7 @@ class Move:
 class Shard:
     """Moves are kept under keys until they are forgotten, so any call may safely be repeated."""
 
-    #: The units of its entries and of the rows, once the crew has equilibrated.
+    #: The units of its entries and of the rows, once the executor has equilibrated.
     scaling: Scaling
 
     def __init__(self, blocks: list[Held], b: Array, tick: Tick = no_tick) -> None:

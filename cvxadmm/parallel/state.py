@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array
 from cvxadmm.parallel.shard import Blend
+from cvxadmm.support.arrays import Array
 
 # This much regularisation costs no speed, and keeps rounding from steering the weights.
 REGULARISATION = 1e-6
@@ -62,7 +62,7 @@ class State:
         return State([(end.moves[0][0], length, 1.0)], y, images, end.products)
 
 
-class Anderson:
+class ShardedAnderson:
     """w⁺ = Σ c_k w̄_k over recent steps w_k ↦ w̄_k, where Σ c_k = 1 minimises ‖Σ c_k(w̄_k − w_k)‖.
 
     The shards supply only inner products. As in the driver's own, an extrapolation is kept only if
@@ -70,7 +70,7 @@ class Anderson:
     (Zhang, O'Donoghue and Boyd).
     """
 
-    note = "accelerated by safeguarded Anderson extrapolation"
+    note = "accelerated by safeguarded ShardedAnderson extrapolation"
     MEMORY = 10
 
     def __init__(self) -> None:

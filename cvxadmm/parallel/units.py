@@ -12,12 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxadmm.arrays import Array, Indices, Mask
 from cvxadmm.model import Model
-from cvxadmm.parallel.crew import Crew
+from cvxadmm.parallel.executor import Executor
 from cvxadmm.parallel.shard import Shard
-from cvxadmm.plan.minimisers import evened
-from cvxadmm.plan.scaling import (
+from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.scaling.equilibration import (
     NO_LIMIT,
     ROUNDED_ZERO,
     Scaling,
@@ -26,8 +25,9 @@ from cvxadmm.plan.scaling import (
     or_else,
     tied_entries,
 )
-from cvxadmm.plan.slacks import Slacks, find_slacks
-from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.scaling.slacks import Slacks, find_slacks
+from cvxadmm.support.arrays import Array, Indices, Mask
+from cvxadmm.updates.minimisers import evened
 
 Reduction = Generator[Any, Any, Any]
 Groups = list[tuple[Indices, Indices]]
@@ -217,11 +217,11 @@ def _advance(shard: Shard, count: int, whole: Any) -> tuple[int, Any]:
     return reply
 
 
-def equilibrate(crew: Crew) -> tuple[Array, Array]:
+def equilibrate(executor: Executor) -> tuple[Array, Array]:
     """Give every shard its `scaling`. Returns each row's unit and worth."""
     whole: Any = None
     finished = count = 0
     while not finished:
-        finished, whole = crew.remember(("units", count), _advance, count, whole)
+        finished, whole = executor.remember(("units", count), _advance, count, whole)
         count += 1
     return whole.values[0], whole.values[1]

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from cvxadmm.arrays import Array, Indices, dot
 from cvxadmm.operators import Dense, MatrixFree, Operator, Piece, Sparse, Stacked, loops
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.custom import as_function
@@ -19,8 +18,9 @@ from cvxadmm.prox.quadratic import Quadratic
 from cvxadmm.prox.ramps import Zero
 from cvxadmm.prox.sums import Sum, is_zero, take_apart
 from cvxadmm.prox.wrappers import Separable, stack_terms
+from cvxadmm.support.arrays import Array, Indices, dot
 
-# A coupling Hessian with more entries than this is left as a product.
+# A coupling ObjectiveHessian with more entries than this is left as a product.
 LARGEST_HESSIAN = 4_000_000
 
 
@@ -208,11 +208,11 @@ class ObjectiveSplit:
         if C.pieces and order.size**2 <= LARGEST_HESSIAN:
             return Dense(P.toarray() + C.toarray().T @ C.toarray())
         if C.pieces or P.pieces or (C.row_counts() ** 2).sum() > LARGEST_HESSIAN:
-            return MatrixFree(Hessian(P, C))
+            return MatrixFree(ObjectiveHessian(P, C))
         return Sparse(P.tosparse() + C.tosparse().T @ C.tosparse())
 
 
-class Hessian(LinearOperator):
+class ObjectiveHessian(LinearOperator):
     """P + CᵀC, as a product."""
 
     def __init__(self, P: Operator, C: Operator) -> None:
@@ -223,5 +223,5 @@ class Hessian(LinearOperator):
         x = np.asarray(x, dtype=float).ravel()
         return self.P.matvec(x) + self.C.rmatvec(self.C.matvec(x))
 
-    def _adjoint(self) -> "Hessian":
+    def _adjoint(self) -> "ObjectiveHessian":
         return self

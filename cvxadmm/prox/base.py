@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, Indices, as_slice
+from cvxadmm.support.arrays import Array, Indices, as_slice
 
 # Calling a function forgives a point this far outside the domain, relative to its group's size.
 DOMAIN_TOLERANCE = 1e-7

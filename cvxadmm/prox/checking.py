@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array, dot
 from cvxadmm.prox.custom import Custom, as_function
+from cvxadmm.support.arrays import Array, dot
 
 STEPS = (1.0, 0.01, 0.3, 7.0, 100.0)
 SCALES = (0.1, 1.0, 1.0, 3.0, 10.0, 100.0)

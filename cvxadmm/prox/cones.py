@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.base import numbers
 from cvxadmm.prox.family import Family
 from cvxadmm.prox.roots import MAX_STEPS, TINY, newton_step, settled
+from cvxadmm.support.arrays import Array, compiled
 
 # Beyond this, an exponential is lost in rounding beside 1, with room to spare.
 LARGEST_LOG = 200.0

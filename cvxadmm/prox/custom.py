@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, Indices
 from cvxadmm.prox.base import Function, is_built_in, times
 from cvxadmm.prox.ramps import Zero
+from cvxadmm.support.arrays import Array, Indices
 
 
 class Custom(Function):

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import rel_entr
 
-from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.family import Family
 from cvxadmm.prox.roots import MAX_STEPS, TINY, newton_step, settled
+from cvxadmm.support.arrays import Array, compiled
 
 LARGEST_LOG = 700.0
 

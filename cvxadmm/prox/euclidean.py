@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.base import nonnegative
 from cvxadmm.prox.family import Groupwise, Sublinear
+from cvxadmm.support.arrays import Array, compiled
 
 
 @compiled

@@ -8,8 +8,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, Indices
 from cvxadmm.prox.base import Function, joined, nonnegative, pick, times
+from cvxadmm.support.arrays import Array, Indices
 
 
 def count(value: int, name: str) -> int:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import wrightomega
 
-from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.base import nonnegative, numbers
 from cvxadmm.prox.euclidean import Ball
 from cvxadmm.prox.family import Groupwise, Sublinear
 from cvxadmm.prox.ramps import Box
 from cvxadmm.prox.roots import EPSILON, MAX_STEPS, newton_step
+from cvxadmm.support.arrays import Array, compiled
 
 
 @compiled

@@ -10,12 +10,12 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array
 from cvxadmm.prox.euclidean import row_norms
 from cvxadmm.prox.family import Family, Sublinear, count
 from cvxadmm.prox.largest import cut_top
 from cvxadmm.prox.roots import EPSILON
 from cvxadmm.prox.smooth import barrier_prox
+from cvxadmm.support.arrays import Array
 
 # Shrinking by t through the Gram matrix has a relative error of about ε‖X‖/t.
 LEAST_GRAM_STEP = 2e-5

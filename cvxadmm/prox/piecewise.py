@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, Indices, compiled
 from cvxadmm.prox.base import Function, check_count, joined, times
+from cvxadmm.support.arrays import Array, Indices, compiled
 
 # The columns of a table, which has one row for each entry.
 LOWER, UPPER, LEFT, RIGHT, LEFT_SLOPE, RIGHT_SLOPE, LEFT_SOFTNESS, RIGHT_SOFTNESS = range(8)

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from cvxadmm.arrays import Array, Indices, dot
 from cvxadmm.operators import Dense, MatrixFree, Operator, Stacked
 from cvxadmm.prox.base import Function, check_count, nonnegative, numbers, pick, times
 from cvxadmm.prox.data import checked_matrix, is_indefinite, leaves, symmetrised
+from cvxadmm.support.arrays import Array, Indices, dot
 
 #: weight · ½xᵀPx
 Form = tuple[Operator, float]

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array
 from cvxadmm.prox.base import nonnegative, numbers
 from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.support.arrays import Array
 
 
 def _softness(weight: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxadmm.arrays import compiled
+from cvxadmm.support.arrays import compiled
 
 EPSILON = float(np.finfo(float).eps)
 #: Stands for "just above zero". Its square and its reciprocal's square are still finite.

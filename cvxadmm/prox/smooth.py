@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import wrightomega, xlogy
 
-from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.base import numbers
 from cvxadmm.prox.family import Family
 from cvxadmm.prox.roots import MAX_STEPS, TINY
+from cvxadmm.support.arrays import Array, compiled
 
 
 class Elementwise(Family):

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.arrays import Array, Indices, dot, largest
 from cvxadmm.prox.base import Function, is_built_in
 from cvxadmm.prox.custom import as_function
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.quadratic import Quadratic
 from cvxadmm.prox.wrappers import Shifted, compose, constant_in_groups
+from cvxadmm.support.arrays import Array, Indices, dot, largest
 
 MAX_INNER_ITERATIONS = 50_000
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxadmm.arrays import Array, compiled
 from cvxadmm.prox.family import Groupwise, Sublinear
+from cvxadmm.support.arrays import Array, compiled
 
 
 @compiled

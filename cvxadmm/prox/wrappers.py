@@ -6,11 +6,11 @@ from copy import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.arrays import Array, Indices
 from cvxadmm.prox.base import Function, Term, check_count, is_built_in, joined, numbers, pick
 from cvxadmm.prox.custom import as_function
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.roots import EPSILON
+from cvxadmm.support.arrays import Array, Indices
 
 
 def _affine(scale: ArrayLike, shift: ArrayLike) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
 
-from cvxadmm.arrays import Array
+from cvxadmm.support.arrays import Array
 
 #: What CVXPY raises for an expression that it can solve with but not evaluate.
 NOT_EVALUATED = (ValueError, TypeError, NotImplementedError, AssertionError, cp.SolverError)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cvxadmm import canvas
 from cvxadmm.driver import Result
-from cvxadmm.text import columns, for_output, html_table, printable
+from cvxadmm.reference import canvas
+from cvxadmm.support.text import columns, for_output, html_table, printable
 
 #: Each numeric column's heading and format.
 NUMBERS = {

@@ -12,7 +12,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxadmm.clock import interruptibly
+from cvxadmm.support.clock import interruptibly
 
 OSQP_INTERRUPTED, SCS_INTERRUPTED, ECOS_INTERRUPTED = 10, -5, -4
 

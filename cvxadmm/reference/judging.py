@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import settings
 
-from cvxadmm.arrays import Array
 from cvxadmm.reference.answers import Answer
 from cvxadmm.reference.comparison import Comparison, Row
+from cvxadmm.support.arrays import Array
 
 
 def _baseline(answers: list[Answer]) -> Answer | None:

@@ -13,15 +13,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import settings
 
+from cvxadmm.context.options import is_number
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.driver import Result, read_options
-from cvxadmm.methods import METHODS
-from cvxadmm.options import is_number
-from cvxadmm.quiet import quietly
+from cvxadmm.driver.table import METHODS
 from cvxadmm.reference.answers import Answer, leaves, read, values_kept
 from cvxadmm.reference.comparison import Comparison
 from cvxadmm.reference.interrupts import Interruptible
 from cvxadmm.reference.judging import judge
+from cvxadmm.support.quiet import quietly
 
 TOLERANCE = 1e-3
 # At their defaults the first-order solvers are too rough to judge another solver by.

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from cvxadmm.arrays import Array, Indices
+from cvxadmm.context.setup import Setup
 from cvxadmm.driver import read_options
-from cvxadmm.methods import METHODS
-from cvxadmm.methods.base import Method
-from cvxadmm.plan.hessians import fits
-from cvxadmm.plan.setup import Setup
-from cvxadmm.plugin import prepare
+from cvxadmm.driver.table import METHODS
+from cvxadmm.linsolve.hessians import fits
+from cvxadmm.methods.base import Algorithm
+from cvxadmm.plugin.solving import prepare
+from cvxadmm.support.arrays import Array, Indices
 
 # A random method's mean is exact if this many block updates cover every order, else sampled.
 MOST_UPDATES = 400_000
@@ -36,7 +36,7 @@ class _Script:
         return np.arange(size)
 
 
-def _begin(problem: Any, method: str, given: dict[str, Any]) -> Method:
+def _begin(problem: Any, method: str, given: dict[str, Any]) -> Algorithm:
     """The textbook method on the problem without its constant terms, so that the step is linear."""
     if not given.get("textbook", True):
         raise ValueError("An iteration matrix is that of the textbook step; leave textbook out.")
@@ -64,7 +64,7 @@ def _draws(sizes: list[int], columns: int, seed: int) -> list[tuple[Indices, ...
     return [tuple(random.permutation(size) for size in sizes) for _ in range(count)]
 
 
-def _mean_matrix(run: Method) -> Array:
+def _mean_matrix(run: Algorithm) -> Array:
     script, size = _Script(), run.state.size
     if not fits(5 * size * size):
         raise ValueError(f"The iteration matrix would be {size:,}×{size:,}, which does not fit.")

@@ -7,17 +7,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxadmm import canvas
-from cvxadmm.arrays import Array
-from cvxadmm.canvas import COLOURS, literal
+from cvxadmm.blocks import BlockProblem
 from cvxadmm.driver import Result
 from cvxadmm.model import Model
-from cvxadmm.plan.updates import stack_rows
-from cvxadmm.plugin import prepare
-from cvxadmm.problem import BlockProblem
-from cvxadmm.reference import Comparison
+from cvxadmm.plugin.solving import prepare
+from cvxadmm.reference import Comparison, canvas
+from cvxadmm.reference.canvas import COLOURS, literal
+from cvxadmm.support.arrays import Array
 from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues
 from cvxadmm.teach.structure import occupied
+from cvxadmm.updates.block import stack_rows
 
 QUANTITIES = ("residual", "primal_residual", "dual_residual", "objective", "rho")
 # The picture of a matrix has at most this many cells a side, and this many labels.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from cvxadmm.context.options import is_number
 from cvxadmm.operators import as_operator
-from cvxadmm.options import is_number
 
 
 def _constants(strong_convexity: float, lipschitz: float, A: Any) -> tuple[float, float]:

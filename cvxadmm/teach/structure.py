@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.arrays import Indices, Mask
 from cvxadmm.operators import Dense, Piece, Stacked
+from cvxadmm.support.arrays import Indices, Mask
 
 # Entries of a dense piece that are looked at in one go.
 CHUNK = 1_000_000

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import cvxadmm
-from cvxadmm import clock
-from cvxadmm.driver.certify import Certifier
+from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
 from cvxadmm.operators import gram
-from cvxadmm.plan.setup import Setup
+from cvxadmm.support import clock
+from cvxadmm.verify.optimality import Certifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 
@@ -108,7 +108,7 @@ def test_a_path_reuses_its_work_and_stays_optimal(monkeypatch, m, n):
 
     weight.value = 1.2
     solved(problem)
-    for module in (gram, cvxadmm.plan.graph):
+    for module in (gram, cvxadmm.forms.graph):
         monkeypatch.setattr(module, "weighted_gram", counted)
     for weight.value in (1.0, 0.8, 0.6, 0.45, 0.3):
         assert solved(problem, polish=False).status == cp.OPTIMAL

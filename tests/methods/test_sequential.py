@@ -177,7 +177,9 @@ def test_refusals(method, options, message):
 )
 def test_an_accelerated_step_is_firmly_nonexpansive(method, name, options):
     options = cvxadmm.driver.read_options(method, {"rho": 3.0, **options})
-    run = cvxadmm.METHODS[method].begin(cvxadmm.plan.setup.Setup(case(name).problem.model, options))
+    run = cvxadmm.METHODS[method].begin(
+        cvxadmm.context.setup.Setup(case(name).problem.model, options)
+    )
     assert run.acceleration
     for pair in np.random.default_rng(0).standard_normal((20, 2, run.state.size)):
         images = []

@@ -18,7 +18,7 @@ from parallel_cases import PARALLEL, PROVED, problem_for, trajectory, wide_block
 
 import cvxadmm
 from cvxadmm import Block, BlockProblem, prox
-from cvxadmm.plan.partition import BlockData
+from cvxadmm.forms.partition import BlockData
 
 distributed = pytest.importorskip("distributed")
 from cvxadmm.parallel import cluster  # noqa: E402
@@ -140,8 +140,8 @@ def only_on_a_worker(number, size):
 
 @pytest.mark.parametrize("method", PROVED)
 def test_traffic_does_not_grow_with_the_blocks(client, method, monkeypatch):
-    crews, start = [], cluster.Cluster.start
-    monkeypatch.setattr(cluster.Cluster, "start", lambda s, *a: (crews.append(s), start(s, *a)))
+    executors, start = [], cluster.Cluster.start
+    monkeypatch.setattr(cluster.Cluster, "start", lambda s, *a: (executors.append(s), start(s, *a)))
 
     def traffic(count, size):
         blocks, seen = [Block.deferred(only_on_a_worker, 2 * k, size) for k in range(count)], []
@@ -150,7 +150,7 @@ def test_traffic_does_not_grow_with_the_blocks(client, method, monkeypatch):
             client=client,
             max_iter=13,
             eps_rel=1e-14,
-            callback=lambda _: seen.append(crews[-1].traffic),
+            callback=lambda _: seen.append(executors[-1].traffic),
         )
         return np.median(np.diff(seen[:-1]))
 

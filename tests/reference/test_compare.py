@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cvxadmm
-from cvxadmm import plugin
+from cvxadmm.plugin import solving as plugin
 from cvxadmm.reference import answers, judging, running
 
 

@@ -9,8 +9,8 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import cvxadmm
-from cvxadmm import clock
 from cvxadmm.reference import running
+from cvxadmm.support import clock
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals")
 

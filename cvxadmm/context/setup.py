@@ -1,0 +1,55 @@
+"""What a method is given to start from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.context.options import Options
+from cvxadmm.model import Model, Point
+from cvxadmm.scaling.equilibration import Scaling, equilibrate, without_loose_limits
+from cvxadmm.scaling.slacks import Slacks, find_slacks
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Clock
+from cvxadmm.support.rounding import EPSILON
+
+
+@dataclass(eq=False)
+class Setup:
+    model: Model
+    options: Options = field(default_factory=Options)
+    #: A first guess or an earlier solution; None for a cold start.
+    start: Point | None = None
+    clock: Clock = field(default_factory=Clock)
+    #: Kept from one solve of a problem to the next. Its contents may be for other data.
+    memory: dict[str, Any] = field(default_factory=dict)
+    #: Blocks that only a client's workers will load. `model` then holds b and no data.
+    deferred: list[Any] | None = None
+    #: Where the model's zero lies in the user's variables, if it has been moved.
+    origin: Array | None = None
+
+    @cached_property
+    def row_noise(self) -> Array | float:
+        """How much rounding moving the origin may have put into b."""
+        if self.origin is None:
+            return 0.0
+        return 64 * EPSILON * np.sqrt(self.model.A.squared_matvec(self.origin**2))
+
+    @cached_property
+    def slacks(self) -> Slacks:
+        return find_slacks(self.model)
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return equilibrate(self.model, self.slacks)
+
+    @cached_property
+    def relaxed(self) -> Model:
+        return without_loose_limits(self.model, self.scaling.entry)
+
+    def first_point(self) -> Point:
+        """A copy of the start, or zeros."""
+        if self.start is None:
+            return Point(np.zeros(self.model.size), np.zeros(self.model.b.size))
+        return Point(self.start.x.copy(), self.start.y.copy(), self.start.u)

@@ -1,0 +1,244 @@
+"""When to try the Newton finish. Only operation counts decide, so that runs repeat."""
+
+import math
+from collections.abc import Iterator
+
+from cvxadmm.context.options import DEFAULT_TOLERANCE
+from cvxadmm.context.setup import Setup
+from cvxadmm.finish import Finish, Lifting, Ray, can_lift
+from cvxadmm.finish.conic import ConeFinish, forming_cost, has_cone_form
+from cvxadmm.forms.graph import Graph
+from cvxadmm.linsolve.system import CALL, product_cost
+from cvxadmm.methods.base import Algorithm
+from cvxadmm.model import Point
+from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.verify.optimality import Report, norm
+
+# Steps in a typical finish from far away, and from a point that has converged.
+FAR_STEPS, NEAR_STEPS = 20, 4
+# ADMM gets this share of the finish's cost if it has slowed, and 1.5 times that cost if not.
+SHARE = 0.2
+# Up to this cost, a finish goes on to SHARP even if the tolerance is looser.
+CHEAP_FINISH, SHARP = 2e8, 2e-8
+# Up to this cost, a finish is too quick to be worth waiting for.
+TRIFLE = 1e7
+# Pricing a factorisation means ordering it. That is small beside this many passes over the data.
+PRICING = 10_000.0
+# Beyond this relative error, semismooth Newton crawls on a problem with no curvature.
+NEAR = 3e-3
+FIRST_ITERATIONS, MOST_ATTEMPTS = 20, 3
+# With cones, ADMM always gets this many iterations, and at least this share of the finish's cost.
+CONE_ITERATIONS, CONE_SHARE = 200, 0.4
+IMPOSSIBLE = (
+    "no Newton finish: the problem is not piecewise linear-quadratic, "
+    "even with second-order and semidefinite cones"
+)
+TOO_LARGE = "no Newton finish: the cones' dense Schur complement would be too large"
+INEXACT_SYSTEMS = ("conjugate gradients", "Kronecker eigenvectors")
+
+
+class FinishSchedule:
+    """Weighs the work that a run has done, and seems to have left, against the finish's cost."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, options = setup, setup.options
+        self.forced = bool(options.polish)
+        wanted = self.forced or (options.polish is None and not options.textbook)
+        others = [t.function for t in setup.model.terms if not isinstance(t.function, Piecewise)]
+        self.has_cones = not all(map(can_lift, others))
+        possible = not self.has_cones or all(map(has_cone_form, others))
+        self.wanted = wanted and possible and setup.model.size > 0
+        self.must_lift = bool(others) and not self.has_cones
+        self.cones: ConeFinish | None = None
+        #: With cones, ADMM at a good rate can gain digits that the finish cannot.
+        self.may_go_further = False
+        self.lifting: Lifting | None = None
+        self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
+        self.graph: Graph | None = None
+        self.finish: Finish | ConeFinish | None = None
+        self.spent, self.counted = 0.0, 0
+        self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
+        #: (operations spent, least error so far), a few times for each doubling of the former.
+        self.errors: list[tuple[float, float]] = []
+
+    def again(self, setup: Setup) -> "FinishSchedule":
+        """A fresh start at a tighter tolerance, with the work so far to its credit."""
+        other = FinishSchedule(setup)
+        other.spent, other.counted, other.graph = self.spent, self.counted, self.graph
+        other.lifting = self.lifting
+        return other
+
+    def _graph(self, method: Algorithm) -> Graph:
+        if self.graph is None and self.must_lift:
+            self.lifting = Lifting(self.setup)
+            self.graph = Graph(self.lifting.setup)
+        self.graph = self.graph or getattr(method, "graph", None) or Graph(self.setup)
+        return self.graph
+
+    def _pass_cost(self) -> float:
+        """Of one product with each matrix, which no iteration or step can do without."""
+        model = self.setup.model
+        return sum(map(product_cost, (model.A, model.C, model.P))) + model.size + model.b.size
+
+    def _step_cost(self, method: Algorithm) -> float:
+        """Of one Newton step; infinite if there is none, or it is too early to find out."""
+        known = self.graph or getattr(method, "graph", None)
+        priced = known is not None and "system_candidate" in vars(known)
+        if not priced or (self.must_lift and self.graph is None):
+            passes = PRICING / 10 if priced or self.forced else PRICING
+            if self.spent < passes * (self._pass_cost() - 10 * CALL):
+                return math.inf
+        graph = self._graph(method)
+        system = graph.system_candidate
+        if not system.fits or (system.name in INEXACT_SYSTEMS and not self.forced):
+            return math.inf
+        vectors = 60 * (graph.n + graph.m) + 80 * CALL
+        return system.factor_cost + 4 * system.solve_cost + 8 * self._pass_cost() + vectors
+
+    def _remaining(self, error: float) -> float:
+        """The operations ADMM still needs, at its rate over the latter half of the run."""
+        # While no digit is right, a falling error is no sign of progress.
+        least = min(error, self.errors[-1][1] if self.errors else 1 / self.tolerance)
+        self.errors.append((self.spent, least))
+        then, before = next((e for e in self.errors[::-1] if e[0] <= self.spent / 2), (0.0, 0.0))
+        if not before:
+            return 0.0
+        gained = math.log(before / least) if least < before < math.inf else 0.0
+        return (self.spent - then) * math.log(max(least, 1.0)) / gained if gained else math.inf
+
+    def is_due(self, method: Algorithm, iteration: int, report: Report) -> bool:
+        """Should the finish be tried from this iterate?"""
+        options = self.setup.options
+        if self.forced and not self.wanted and IMPOSSIBLE not in method.plan.notes:
+            method.plan.notes.append(IMPOSSIBLE)
+        if not self.wanted or not (self.forced or method.plan.method == "sgs-admm"):
+            return False
+        work = (method.work or 4 * self._pass_cost()) + 3 * CALL
+        self.spent += (iteration - self.counted) * work + 4 * self._pass_cost() + 80 * CALL
+        self.counted = iteration
+        if self.has_cones:
+            return self._is_due_with_cones(method, iteration, report)
+        if report.optimal:
+            return self._is_due_at_the_end(method, report)
+        if self.tried_converged:
+            return False
+        if self.forced and iteration >= (options.max_iter or method.max_iter):
+            return self._graph(method).system_candidate.fits
+        if self.spent < self.retry_at or self.attempts >= MOST_ATTEMPTS:
+            return False
+        cost = FAR_STEPS * self._step_cost(method)
+        if cost <= TRIFLE and iteration >= FIRST_ITERATIONS:
+            return True
+        if self.spent < SHARE * cost / 2 or (self.errors and self.spent < 1.2 * self.errors[-1][0]):
+            return False
+        slowed = self._remaining(report.error) > cost
+        return self.spent >= (SHARE if slowed else 1.5) * cost
+
+    def _is_due_at_the_end(self, method: Algorithm, report: Report) -> bool:
+        if self.tried_converged:
+            return False
+        self.tried_converged = True
+        if self.forced:
+            return self._graph(method).system_candidate.fits
+        if report.error * self.tolerance <= SHARP:
+            return False
+        if self._hides_in_cancellation(report):
+            return FAR_STEPS * self._step_cost(method) <= max(self.spent, CHEAP_FINISH)
+        steps = FAR_STEPS if self.must_lift else NEAR_STEPS
+        return steps * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
+
+    def _cone_cost(self, method: Algorithm, regardless: bool) -> float:
+        """Of the whole finish with cones; infinite if there is none, or it is too early to say."""
+        if self.cones is None:
+            forming = forming_cost(self.setup)
+            if forming == math.inf or (self.spent < 3 * forming and not regardless):
+                return math.inf
+            self.cones = ConeFinish(self.setup, self._graph(method))
+        return FAR_STEPS * self.cones.step_cost
+
+    def _is_due_with_cones(self, method: Algorithm, iteration: int, report: Report) -> bool:
+        if self.attempts or self.tried_converged:
+            return False
+        self.tried_converged = report.optimal
+        last = report.optimal or iteration >= (self.setup.options.max_iter or method.max_iter)
+        if self.forced and last:
+            fits = self._cone_cost(method, regardless=True) < math.inf
+            method.plan.notes += [] if fits else [TOO_LARGE]
+            return fits
+        if report.optimal:
+            rough = iteration >= CONE_ITERATIONS and report.error * self.tolerance > SHARP
+            return rough and self._cone_cost(method, False) <= min(CHEAP_FINISH, 0.5 * self.spent)
+        if self.errors and self.spent < 1.2 * self.errors[-1][0]:
+            return False
+        remaining = self._remaining(report.error)
+        self.may_go_further = remaining < 30 * self.spent
+        if iteration < CONE_ITERATIONS:
+            return False
+        cost = self._cone_cost(method, regardless=False)
+        return self.spent >= (CONE_SHARE if remaining > 2 * cost else 3.0) * cost
+
+    def _points_with_cones(self, start: Report) -> Iterator[Point | Ray]:
+        assert self.cones is not None
+        self.finish, self.attempts = self.cones, 1
+        sharpen = self.forced or FAR_STEPS * self.cones.step_cost <= CHEAP_FINISH
+        self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
+        yield from self.cones.candidates(start.point, max(self.tolerance, 1e-6))
+
+    def _hides_in_cancellation(self, report: Report) -> bool:
+        """Do the rows pass only beside terms that cancel, and not beside their right-hand sides?
+
+        Then the true multipliers may be far larger than ADMM's yet are, and the gap too.
+        """
+        b, units = self.setup.model.b, self.setup.scaling.row
+        return norm(report.violation / units) > 30 * self.tolerance * norm(b / units) > 0
+
+    def points(self, method: Algorithm, start: Report) -> Iterator[Point | Ray]:
+        """The finish's points and rays, for the driver to judge."""
+        if self.has_cones:
+            yield from self._points_with_cones(start)
+            return
+        self.finish, graph = None, self._graph(method)
+        cost = FAR_STEPS * self._step_cost(method)
+        sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
+        self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
+        self.finish = finish = Finish((self.lifting or self).setup, graph, self.aim)
+        if start.optimal and cost > TRIFLE:
+            if not (self.forced or self.must_lift or self._hides_in_cancellation(start)):
+                finish.hurry(2 * NEAR_STEPS)
+        curved = finish.units.problem.is_curved and cost <= CHEAP_FINISH
+        warm = curved or self.attempts > 0 or start.error * self.tolerance <= NEAR
+        self.attempts += 1
+        if self.lifting is None:
+            yield from finish.candidates(start.point, warm)
+        else:
+            lifted = finish.candidates(self.lifting.enter(start.point), warm=False)
+            yield from map(self.lifting.restore, lifted)
+            self.attempts = MOST_ATTEMPTS  # with no warm start, another would be the same
+        self.retry_at = 4 * (self.spent + finish.steps * cost / FAR_STEPS)
+
+    def is_done(self, latest: Report, best: Report | None) -> bool:
+        """Is the best optimal point so far good enough to stop at?"""
+        assert self.finish is not None
+        if latest.optimal:
+            self.finish.hurry(10)
+        return latest is best and best.error * self.tolerance <= self.aim
+
+    def at_rounding_floor(self, closest: Report) -> str:
+        """Why to stop, if the finish passed the default tolerance but fell short of a tighter one.
+
+        Where Newton steps can gain no more digits, neither can ADMM.
+        """
+        reached = closest.error * max(self.setup.options.tolerances)
+        if self.may_go_further or not reached <= 0.1 * DEFAULT_TOLERANCE:
+            return ""
+        return (
+            f"Rounding error stopped the Newton finish at a relative accuracy of {reached:.1e}, "
+            "short of the tolerance. Try a looser eps_abs and eps_rel."
+        )
+
+    def note(self, iteration: int) -> str:
+        """What ran, for the plan."""
+        stages = self.finish.summary() if self.finish else "no steps"
+        return (
+            f"Newton finish after iteration {iteration} (proximal method of multipliers): {stages}"
+        )

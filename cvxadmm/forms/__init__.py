@@ -1,0 +1,1 @@
+"""The same problem rewritten: graph form, copies, groups and LP forms."""

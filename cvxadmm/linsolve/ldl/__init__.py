@@ -1,0 +1,1 @@
+"""Sparse LDLᵀ: an order of elimination, the pattern that it gives, and the numbers."""

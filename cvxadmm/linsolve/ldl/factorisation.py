@@ -1,0 +1,223 @@
+"""Sparse LDLᵀ of quasi-definite matrices whose diagonal alone changes between factorisations.
+
+Such a matrix, [[P + D, Kᵀ], [K, −E]], has an LDLᵀ in every order of its rows (Vanderbei,
+"Symmetric quasidefinite matrices"). So the order is chosen once, for sparsity alone.
+Small matrices go to qdldl, which needs no compiling; the rest go to `supernodal`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from cvxadmm.linsolve.ldl.elimination import Tree, elimination_tree, envelope_counts
+from cvxadmm.linsolve.ldl.ordering import (
+    adjacency,
+    banded_order,
+    breadth_first_order,
+    minimum_degree_order,
+)
+from cvxadmm.linsolve.ldl.panels import PANEL, lay_out, solve_in_place
+from cvxadmm.linsolve.ldl.supernodal import LOST, Supernodal
+from cvxadmm.support.arrays import Array, Indices
+
+__all__ = ["LDL", "Fill", "Pattern", "solve_in_place"]
+
+TINY = 300  # up to this size, even a full L is cheap
+SMALL = 2000
+# qdldl shows its ordering only by factorising, so it is asked only if this many multiply-adds do.
+WORTH_A_TRIAL = 3e7
+# Beyond this many, BLAS is several times faster than qdldl.
+WORTH_BLAS = 1e6
+
+
+@dataclass(frozen=True)
+class Fill:
+    """Entries of L below its diagonal, and a factorisation's cost in sparse multiply-adds."""
+
+    entries: float
+    operations: float
+
+
+def _multiply_adds(counts: Indices) -> float:
+    return float(np.square(counts, dtype=float).sum()) / 2
+
+
+def _fill_of(counts: Indices) -> Fill:
+    """A column of c entries costs c²/2 multiply-adds, which BLAS does faster the longer it is."""
+    c = counts.astype(float)
+    per_entry = 4 + np.minimum(c / 2, 4 + c / 45)
+    return Fill(float(c.sum()), float((c * per_entry).sum()) + 25.0 * c.size)
+
+
+class Pattern:
+    """The strictly upper entries of a symmetric matrix, as triplets without repeats."""
+
+    def __init__(self, size: int, values: Array, rows: Indices, columns: Indices) -> None:
+        if not len(values) == len(rows) == len(columns):
+            raise ValueError("A pattern needs as many rows and columns as it has values.")
+        self.size = int(size)
+        self.values = np.asarray(values, dtype=float)
+        self.rows, self.columns = np.asarray(rows, np.intp), np.asarray(columns, np.intp)
+        if self.rows.size and not (
+            self.rows.min() >= 0 and self.columns.max() < size and (self.rows < self.columns).all()
+        ):
+            raise ValueError(f"A pattern's entries must lie above the diagonal of {size}×{size}.")
+        self._spare: _Small | None = None
+        self._tree: Tree | None = None
+
+    def bound(self) -> Fill:
+        """A quick upper estimate: the fill in a simple order, which `fill()` seldom exceeds."""
+        return _fill_of(self._rough_counts)
+
+    def fill(self, tick: Callable[[], None] = lambda: None) -> Fill:
+        """The fill in the order that `LDL` uses. Only for a small matrix is L ever formed."""
+        return _fill_of(self._trial[1] if self._trial else self.tree(tick).counts)
+
+    def tree(self, tick: Callable[[], None]) -> Tree:
+        """The elimination tree in the order that `LDL` uses."""
+        if self._tree is None:
+            order = self._trial[0] if self._trial else minimum_degree_order(self._graph, tick)
+            self._tree = elimination_tree(self.rows, self.columns, order)
+        return self._tree
+
+    def small_solver(self) -> "_Small | None":
+        """A qdldl solver for the caller alone, if qdldl suits this matrix."""
+        if not self._trial or _multiply_adds(self._trial[1]) > WORTH_BLAS:
+            return None
+        solver, self._spare = self._spare or _Small(self), None
+        return solver
+
+    @cached_property
+    def _graph(self) -> sp.csr_array:
+        return adjacency(self.size, self.rows, self.columns)
+
+    @cached_property
+    def _rough_counts(self) -> Indices:
+        if self.size <= TINY:
+            return np.arange(self.size)
+        if self.size <= SMALL:
+            return envelope_counts(self.rows, self.columns, banded_order(self._graph))
+        return elimination_tree(self.rows, self.columns, breadth_first_order(self._graph)).counts
+
+    @cached_property
+    def _trial(self) -> tuple[Indices, Indices] | None:
+        """qdldl's order and column counts, if they are sure to be cheap to find."""
+        if not 0 < self.size <= SMALL or _multiply_adds(self._rough_counts) > WORTH_A_TRIAL:
+            return None
+        self._spare = _Small(self)
+        return self._spare.order, np.diff(self._spare.lower.indptr)
+
+
+class _Small:
+    """A factorisation by qdldl."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        size, steps = pattern.size, np.arange(pattern.size)
+        columns = np.concatenate([pattern.columns, steps]).astype(np.uint16)
+        entries = np.argsort(columns, kind="stable")  # each column ends with its diagonal
+        rows = np.concatenate([pattern.rows, steps], dtype=np.int32)[entries]
+        starts = np.zeros(size + 1, np.int32)
+        starts[1:] = np.cumsum(np.bincount(columns))
+        self._diagonal = starts[1:] - 1
+        # qdldl must factorise something to begin with: the identity, which cannot fail.
+        identity = np.zeros(rows.size)
+        identity[self._diagonal] = 1.0
+        self._upper = sp.csc_matrix((identity, rows, starts), shape=(size, size))
+        self.solver = qdldl.Solver(self._upper, upper=True)
+        self.lower, self._pivots, order = self.solver.factors()
+        self.order = order.astype(np.intp)
+        self._upper.data = np.concatenate([pattern.values, np.zeros(size)])[entries]
+
+    def factor(self, diagonal: Array) -> bool:
+        """Factorise, and say whether the pivots are sound. qdldl itself reports not even a zero."""
+        self._upper.data[self._diagonal] = diagonal
+        self.solver.update(self._upper, upper=True)
+        self.lower, self._pivots, _ = self.solver.factors()
+        wanted = diagonal[self.order]
+        signed = self._pivots * np.copysign(1.0, wanted)
+        return bool((signed > LOST * np.abs(wanted)).all() and signed.max() < np.inf)
+
+    def arrays(self) -> tuple[Any, ...]:
+        order, starts, rows = (
+            index.astype(np.uint32) for index in (self.order, self.lower.indptr, self.lower.indices)
+        )
+        return order, starts, np.empty(0, PANEL), rows, self.lower.data, 1 / self._pivots
+
+
+class LDL:
+    """M = LDLᵀ after a permutation, for M with the pattern's entries and any diagonal.
+
+    `tick` is called often during long work, and may raise to stop it.
+    """
+
+    def __init__(self, pattern: Pattern, tick: Callable[[], None] = lambda: None) -> None:
+        fill = pattern.fill(tick)
+        self.entries, self.operations = int(fill.entries), fill.operations
+        self.replaced = 0
+        self._pattern, self._tick = pattern, tick
+        self._factors = pattern.small_solver() or self._supernodal()
+        self._ready = False
+
+    def _supernodal(self) -> Supernodal:
+        pattern = self._pattern
+        tree = pattern.tree(self._tick)
+        self._tick()
+        return Supernodal(lay_out(tree, pattern.values, pattern.rows, pattern.columns))
+
+    def factor(self, diagonal: Array) -> None:
+        """Factorise with this diagonal, whose signs are those that the pivots must have.
+
+        A pivot that comes out with the wrong sign, or as mere rounding error, is replaced by one of
+        the right sign, and `replaced` counts them. The factors are then those of a matrix with
+        another diagonal, so the caller should refine its solutions against the true one.
+        """
+        self._ready = False
+        diagonal = self._vector(diagonal)
+        if not np.isfinite(diagonal).all():
+            raise np.linalg.LinAlgError("The diagonal to factorise holds NaN or an infinity.")
+        if isinstance(self._factors, _Small) and not self._factors.factor(diagonal):
+            self._factors = self._supernodal()  # qdldl cannot replace a pivot
+        if isinstance(self._factors, Supernodal):
+            self.replaced = self._factors.factor(diagonal, self._tick)
+        self._ready = True
+
+    def solve(self, rhs: Array) -> Array:
+        """M⁻¹ rhs."""
+        factors, rhs = self._factored(), self._vector(rhs)
+        if isinstance(factors, _Small):
+            return factors.solver.solve(rhs)
+        solution = rhs.copy()
+        arguments: Any = *factors.arrays(), solution, np.empty_like(solution)
+        solve_in_place(*arguments)
+        return solution
+
+    def solve_many(self, matrix: Array) -> Array:
+        """M⁻¹ matrix."""
+        solutions = np.empty(matrix.shape, order="F")
+        for k in range(matrix.shape[1]):
+            self._tick()
+            solutions[:, k] = self.solve(matrix[:, k])
+        return solutions
+
+    def arrays(self) -> tuple[Any, ...]:
+        """The factors, for `solve_in_place(*arrays, rhs, work)`. Ask again after each `factor`.
+
+        Their types are the same for every matrix, so that a loop over them compiles only once.
+        """
+        return self._factored().arrays()
+
+    def _factored(self) -> _Small | Supernodal:
+        if not self._ready:
+            raise np.linalg.LinAlgError("There are no factors: `factor` has not run to its end.")
+        return self._factors
+
+    def _vector(self, values: Array) -> Array:
+        vector = np.ascontiguousarray(values, dtype=float)
+        if vector.shape != (self._pattern.size,):
+            raise ValueError(f"Expected {self._pattern.size} values, not shape {vector.shape}.")
+        return vector

@@ -1,0 +1,69 @@
+"""The linear system at the heart of every quadratic update, and what it costs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import psutil
+
+from cvxadmm.operators.stacked import Stacked
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.machine import container_memory
+
+Tick = Callable[[], None]
+
+# Costs are counted in multiply-adds of a sparse product. Beside one of those:
+DENSE_VECTOR = 0.2  # one of a dense matrix-vector product
+DENSE_MATRIX = 0.025  # one of a dense matrix-matrix product
+CALL = 2000.0  # a call from Python
+
+
+class System(ABC):
+    """minimise ½xᵀ(P + diag dx)x − gᵀx + ½‖Kx − t‖²_ds, for fixed P and K."""
+
+    def __init__(self, P: Stacked, K: Stacked, tick: Tick) -> None:
+        self.P, self.K, self.tick = P, K, tick
+
+    @abstractmethod
+    def factor(self, dx: Array, ds: Array) -> None:
+        """Prepare for these positive weights, or raise `numpy.linalg.LinAlgError`."""
+
+    @abstractmethod
+    def solve(self, g: Array, t: Array) -> tuple[Array, Array, Array]:
+        """x, the multiplier ds∘(Kx − t), and Kx."""
+
+    def inverse_times(self, matrix: Array) -> Array:
+        """(P + diag dx + Kᵀ diag ds K)⁻¹ · matrix, for a system that serves inside another."""
+        raise NotImplementedError
+
+
+@cache
+def memory_limit() -> float:
+    """Bytes that one factorisation may take: a third of the machine's, or of the container's."""
+    return min(psutil.virtual_memory().total, container_memory()) / 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A system that has been priced but not built."""
+
+    name: str
+    factor_cost: float
+    solve_cost: float
+    bytes: float
+    build: Callable[[], System]
+
+    @property
+    def fits(self) -> bool:
+        return self.bytes <= memory_limit()
+
+    @property
+    def total(self) -> float:
+        """The cost over a typical run."""
+        return 4 * self.factor_cost + 200 * self.solve_cost
+
+
+def product_cost(matrix: Stacked) -> float:
+    dense = matrix.cost - matrix.data.size
+    return matrix.data.size + DENSE_VECTOR * dense + CALL * (1 + 2 * len(matrix.pieces))

@@ -1,0 +1,105 @@
+"""ADMM on two groups, classic or with proximal terms."""
+
+from functools import cached_property
+from typing import Any
+
+from cvxadmm.context.options import positive
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms import groups
+from cvxadmm.forms.form import Form, given_form
+from cvxadmm.forms.linear_programs import LP_OPTIONS, lp_form, wants_lp_form
+from cvxadmm.forms.partition import independent_runs, is_coupled, join
+from cvxadmm.methods.sequential import GOLDEN, Alternating
+from cvxadmm.support.arrays import Array
+from cvxadmm.updates.block import PROXIMAL, WORDS, is_matrix
+
+
+def _two_groups(setup: Setup) -> Form:
+    """The user's blocks if they make two groups; otherwise, or if that is faster, by copies."""
+    options = setup.options
+    exact = options.own["proximal"] is None
+    if wants_lp_form(setup):
+        form = groups.smooth_then_rest(lp_form(setup))
+    else:
+        form = given_form(setup)
+        parts, runs = form.model.parts, independent_runs(form.model)
+        if len(runs) <= 2 and not is_coupled(form.model, parts):
+            own = form.regrouped([join(parts[run.start : run.stop]) for run in runs])
+            chosen = options.textbook or not exact or options.blocks not in (None, "auto")
+            word = options.own["proximal"] if isinstance(options.own["proximal"], str) else None
+            if (chosen and len(runs) == 2) or not groups.needs_inner_iteration(own, word):
+                return own
+        form = groups.two_by_copies(setup, form)
+    return groups.stiffened(form) if exact and not options.textbook else form
+
+
+def _assign(form: Form, proximal: Any) -> tuple[Form, list[Any]]:
+    """Each group's proximal term. If only one group has a term, it goes last."""
+    parts = form.model.parts
+    if isinstance(proximal, list | tuple):
+        if len(proximal) != len(parts):
+            names = "; ".join(part.name for part in parts)
+            raise ValueError(f"proximal must list one term for each group: {names}.")
+        return form, list(proximal)
+    if isinstance(proximal, str):
+        wanted = [not closed for closed in groups.closed_forms(form)]
+    elif is_matrix(proximal):
+        wanted = [part.index.size == proximal.shape[0] for part in parts]
+        wanted = [False, True] if wanted == [True, True] else wanted
+    else:
+        return form, [proximal] * len(parts)
+    if wanted == [True, False]:
+        return form.regrouped(parts[::-1]), [None, proximal]
+    return form, [
+        proximal if wants or k == len(parts) - 1 else None for k, wants in enumerate(wanted)
+    ]
+
+
+class ClassicADMM(Alternating):
+    """x_i = argmin L + ½‖x_i − x_iᵏ‖²_{P_i}, for the first group and then the last; y += τρr."""
+
+    name = "admm"
+    summary = "Update two groups in turn, each with an optional proximal term, then the multiplier."
+    guarantee = (
+        "Any convex problem: the first group's P ⪰ 0, and the last's P = 0 with step < 1.618, "
+        "or (2 − step)P ≻ (step − 1)ρAᵀA."
+    )
+    source = "Gondzio; Deng, Algorithms 1 and 2"
+    options = {"proximal": PROXIMAL, "proximal_weight": positive(), **LP_OPTIONS}
+
+    def __init__(self, setup: Setup) -> None:
+        own, tau = setup.options.own, setup.options.step or 1.0
+        if own["proximal"] is None and own["proximal_weight"] is not None:
+            raise ValueError("proximal_weight needs a proximal term, such as proximal='linear'.")
+        form, terms = _assign(_two_groups(setup), own["proximal"])
+        last, margin = len(terms) - 1, (tau - 1) / (2 - tau) if tau < 2 else 0.0
+        proximal = {
+            k: {"proximal": term, "weight": own["proximal_weight"], "margin": margin * (k == last)}
+            for k, term in enumerate(terms)
+            if term is not None
+        }
+        super().__init__(setup, form, proximal)
+        proved, why = self._verdict(last, margin)
+        self.describe("two groups" if last > 0 else "one group", proved, why)
+        self.alternate(range(last), range(max(last, 0), last + 1), accelerable=proved)
+
+    @cached_property
+    def reach(self) -> Array:
+        """A linearised group moves as if all its columns had the norm of its matrix."""
+        reach = super().reach.copy()
+        for update in self.L.updates.values():
+            if update.kind in WORDS:
+                reach[update.block.index] = update.penalty_norm() * update.shape / self.rho
+        return reach
+
+    def _verdict(self, last: int, margin: float) -> tuple[bool, str]:
+        updates = {k: u for k, u in self.L.updates.items() if u.matrix or u.weight}
+        if last > 0 and 0 in updates and not updates[0].exceeds(0.0, strictly=False):
+            return False, "the first group's proximal term is not positive semidefinite"
+        if last in updates:
+            holds = self.tau < 2 and updates[last].exceeds(margin, strictly=self.tau > 1)
+            verb = "meets" if holds else "fails"
+            return holds, f"the last group's proximal term {verb} (2 − step)P ≻ (step − 1)ρAᵀA"
+        if last <= 0:
+            return self.tau < 2, "one group is the method of multipliers, for step < 2"
+        return self.tau < GOLDEN, "two groups converge for step < 1.618"

@@ -1,0 +1,128 @@
+"""The method of multipliers, with exact or iterative inner solves."""
+
+import math
+
+import numpy as np
+
+from cvxadmm.context.options import between, choice, count
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.form import given_form
+from cvxadmm.forms.partition import independent_runs, join
+from cvxadmm.linsolve.hessians import conjugate_gradients
+from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.sequential import Sequential
+from cvxadmm.support.arrays import Array, dot
+
+MOST_SWEEPS = 20_000
+# A larger penalty needs fewer multiplier steps, but makes the inner problem harder.
+HIGHEST_RHO = {"exact": 1e6, "cg": 1e4, "sor": 30.0, "shuffled-sor": 30.0}
+
+
+def _inner_solver(setup: Setup) -> str:
+    own, terms = setup.options.own, setup.model.terms
+    if own["inner"] == "cg" and terms:
+        raise ValueError(
+            f"inner='cg' needs a quadratic objective and equalities alone, but this problem has "
+            f"the term {terms[0].function!r}. method=\"alm\" takes it with inner='exact' or 'sor'."
+        )
+    if own["inner"] is not None:
+        return str(own["inner"])
+    if own["sweeps"] or own["relaxation"]:
+        return "sor"
+    return "exact" if own["forcing"] is None else "sor" if terms else "cg"
+
+
+class MethodOfMultipliers(Sequential):
+    """x = argmin L over all blocks, to the tolerance forcingᵏ or in a fixed count of sweeps;
+    y += τρr."""
+
+    name = "alm"
+    summary = "Minimise the augmented Lagrangian over all blocks, then update the multiplier."
+    guarantee = "Any convex problem, for step < 2, if solved exactly or to the tolerance forcingᵏ."
+    source = "Cipolla and Gondzio; Gondzio"
+    options = {
+        "inner": choice(None, "exact", "cg", "sor", "shuffled-sor"),
+        "forcing": between(0, 1),
+        "sweeps": count(),
+        "relaxation": between(0, 2),
+    }
+
+    def __init__(self, setup: Setup) -> None:
+        own, form = setup.options.own, given_form(setup)
+        self.inner = _inner_solver(setup)
+        by_blocks, parts = self.inner.endswith("sor"), form.model.parts
+        relaxation = float(own["relaxation"] or 1) if by_blocks else 1.0
+        form = form if by_blocks or not parts else form.regrouped([join(parts)])
+        super().__init__(setup, form, relaxation=relaxation)
+        self.sweeps = 1 if self.inner == "exact" else own["sweeps"]
+        self.forcing, self.random = own["forcing"] or 0.7, np.random.default_rng(setup.options.seed)
+        self.forward = self.L.order(range(self.L.count))
+        #: forcingᵏ, in a scaled run as a share of the first gradient.
+        self.tolerance = 1.0 if setup.options.textbook else self._size(self.L.gradient()) or 1.0
+
+        exact = self.inner != "cg" and relaxation == 1 and len(independent_runs(form.model)) <= 1
+        self.solves, self.violation = exact or not self.sweeps, math.inf
+        if not self.solves:
+            proved, why = False, "a fixed count of inner sweeps may diverge"
+        else:
+            how = "exact inner solves" if self.sweeps else "summable inner errors"
+            proved, why = self.tau < 2, f"the method of multipliers with {how}, for step < 2"
+            self.stride, self.max_iter, self.work = 1, 5000, 10 * (self.work or 0)
+        if self.inner == "cg":
+            blocks = [(part.name, "conjugate gradients") for part in form.model.parts]
+            self.plan = Plan(self.name, "inner solver: cg", blocks, proved, why, list(form.notes))
+        else:
+            self.describe(f"inner solver: {self.inner}", proved, why)
+
+    def _size(self, gradient: Array) -> float:
+        return math.sqrt(dot(gradient, gradient / self.form.entry_penalty))
+
+    def _goal(self) -> float:
+        """The tolerance, or the rounding in the gradient if that is larger."""
+        L = self.L
+        terms = np.sqrt(L.K.squared_rmatvec(L.pull**2 + L.weight**2 * L.K.squared_matvec(L.x**2)))
+        terms += np.sqrt(L.model.P.squared_matvec(L.x**2)) + np.abs(L.model.q)
+        return max(self.tolerance, 1e-12 * self._size(terms))
+
+    def _sweep(self) -> None:
+        L, shuffled = self.L, self.inner == "shuffled-sor"
+        L.update(L.order(self.random.permutation(L.count)) if shuffled else self.forward)
+        L.tick()
+
+    def _conjugate_gradients(self, goal: float, steps: int) -> None:
+        L, unit = self.L, self.form.entry_penalty
+        L.x -= conjugate_gradients(L.product, L.gradient(), goal, steps, unit, L.tick)
+        L.refresh()
+
+    def _minimise(self, goal: float) -> None:
+        L, by_gradients = self.L, self.inner == "cg"
+        for _ in range(5 if by_gradients else MOST_SWEEPS):
+            if by_gradients:
+                self._conjugate_gradients(goal, 10 * L.x.size + 50)
+            else:
+                self._sweep()
+            if not self._size(L.gradient() + L.u) > goal:
+                return
+        self.plan.guaranteed, self.plan.guarantee = False, "an inner solve missed its tolerance"
+
+    def step(self) -> None:
+        if not self.sweeps:
+            self.tolerance *= self.forcing
+            self._minimise(self._goal())
+        elif self.inner == "cg":
+            self._conjugate_gradients(0.0, self.sweeps)
+        else:
+            for _ in range(self.sweeps):
+                self._sweep()
+        self.L.ascend(self.tau)
+
+    def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
+        if not self.solves:
+            return super().adapt(iteration, progress)
+        before = self.violation
+        self.violation = dot(self.L.residual, self.form.row_penalty * self.L.residual) ** 0.5
+        slow = self.violation > 0.25 * before and progress.error > progress.dual_error
+        if slow and 3 * self.rho <= HIGHEST_RHO[self.inner]:
+            self.set_rho(3 * self.rho)
+        return None

@@ -1,0 +1,33 @@
+"""The direct extension of ADMM to N blocks."""
+
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.form import given_form
+from cvxadmm.forms.linear_programs import LP_OPTIONS, lp_form, wants_lp_form
+from cvxadmm.forms.partition import independent_runs, is_coupled
+from cvxadmm.methods.sequential import GOLDEN, Alternating
+
+
+class DirectADMM(Alternating):
+    """x_i = argmin L over x_i, for i = 1, …, N in turn; then y += τρr."""
+
+    name = "direct-admm"
+    summary = "Update blocks 1, …, N, then the multiplier."
+    guarantee = "At most two blocks, for step < 1.618. With more it may diverge."
+    source = "Xu, Xu and Ye, Algorithm 1; Deng, Algorithm 4"
+    options = LP_OPTIONS
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup, lp_form(setup) if wants_lp_form(setup) else given_form(setup))
+        model = self.form.model
+        runs = independent_runs(model)
+        if len(runs) > 2:
+            proved, why = False, f"with {len(runs)} blocks that interact it may diverge"
+        elif is_coupled(model, model.parts):
+            proved, why = False, "the two-block theorem allows no quadratic that couples the blocks"
+        elif len(runs) < 2:
+            proved, why = self.tau < 2, "one block is the method of multipliers, for step < 2"
+        else:
+            proved, why = self.tau < GOLDEN, "two blocks are classic ADMM, for step < 1.618"
+        self.describe("forward sweep", proved, why)
+        cut = runs[-1].start if runs else 0
+        self.alternate(range(cut), range(cut, self.L.count), accelerable=proved)

@@ -1,0 +1,95 @@
+"""ADMM on blocks that are assembled afresh, at random, in every iteration."""
+
+import numpy as np
+
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.form import given_form
+from cvxadmm.forms.partition import join, split_terms
+from cvxadmm.linsolve.hessians import DenseHessian, Hessian
+from cvxadmm.methods.rp_admm import expected_convergence
+from cvxadmm.methods.sequential import Sequential
+from cvxadmm.model import Model, Part
+from cvxadmm.support.arrays import Indices
+from cvxadmm.updates.minimisers import minimiser
+
+# With blocks="auto" there are at least two blocks, of at most this size.
+AUTOMATIC_SIZE = 100
+# Up to this size the whole Hessian is written out, so that a block's own is a mere look-up.
+LARGEST_WRITTEN = 2000
+
+
+def _bundles(model: Model, entries: Indices) -> Indices:
+    """A label for each of the entries. Those that a term ties together share one."""
+    labels = np.arange(model.size)
+    for term in model.terms:
+        groups = term.function.groups(term.index.size)
+        member = np.zeros(groups.size, np.intp)
+        member[groups] = term.index
+        labels[term.index] = member[groups]
+    return np.unique(labels[entries], return_inverse=True)[1]
+
+
+class RandomlyAssembled(Sequential):
+    """Deal the coordinates into N blocks at random, update those in a random order; y += τρr.
+
+    The blocks have the sizes that `blocks` gives. Auxiliary blocks stay whole.
+    """
+
+    name = "rac-admm"
+    summary = "Regroup the coordinates at random, update the groups, then the multiplier."
+    guarantee = "In expectation, for quadratic blocks and step = 1."
+    source = "Mihic, Zhu and Ye"
+
+    def __init__(self, setup: Setup) -> None:
+        form, options = given_form(setup), setup.options
+        parts = form.model.parts
+        super().__init__(setup, form.regrouped([join(parts)] if parts else []))
+        self.random = np.random.default_rng(options.seed)
+        self.whole = [part for part in parts if part.auxiliary]
+        self.entries = join([part for part in parts if not part.auxiliary]).index
+        self.bundle = _bundles(form.model, self.entries)
+        self.bundle_sizes = np.bincount(self.bundle)
+        sizes = [part.index.size for part in parts if not part.auxiliary]
+        if sizes and not options.textbook and options.blocks in (None, "auto"):
+            count = min(max(2, -(-self.entries.size // AUTOMATIC_SIZE)), self.entries.size)
+            sizes = [run.size for run in np.array_split(self.entries, count)]
+        self.cuts = np.cumsum(sizes[:-1], dtype=np.intp)
+        self._write_hessian()
+        blocks = [(f"group {k + 1}", f"{size} random entries") for k, size in enumerate(sizes)]
+        blocks += [(part.name, "kept whole") for part in self.whole]
+        verdict = expected_convergence(self, len(blocks))
+        self.plan = Plan(self.name, "random blocks", blocks, *verdict, list(form.notes))
+
+    def _write_hessian(self) -> None:
+        model, L = self.form.model, self.L
+        hessian = Hessian(np.zeros(model.size), model.P, L.K.scaled(np.sqrt(L.weight)))
+        small = 0 < model.size <= LARGEST_WRITTEN and hessian.entries < 10 * LARGEST_WRITTEN**2
+        self.hessian: Hessian | DenseHessian = hessian.dense(L.tick) if small else hessian
+        self.unit = self.form.entry_penalty
+
+    def set_rho(self, rho: float) -> None:
+        super().set_rho(rho)
+        self._write_hessian()
+
+    def _deal(self) -> list[Part]:
+        order = self.random.permutation(self.bundle_sizes.size)
+        sizes, place = self.bundle_sizes[order], np.empty(order.size, np.intp)
+        place[order] = sizes.cumsum() - sizes
+        group = np.searchsorted(self.cuts, place[self.bundle], side="right")
+        ends = np.bincount(group).cumsum()
+        runs = np.split(self.entries[np.argsort(group, kind="stable")], ends)
+        return [Part("", run) for run in runs if run.size]
+
+    def step(self) -> None:
+        L, model = self.L, self.form.model
+        parts = [*self._deal(), *self.whole]
+        terms, gradient = split_terms(model.terms, parts, model.size), L.gradient()
+        for k in self.random.permutation(len(parts)):
+            at, change = parts[k].index, np.zeros(model.size)
+            update = minimiser(self.hessian.take(at), terms[k], self.unit[at], L.accuracy, L.tick)
+            new, L.u[at] = update.move(L.x[at], gradient[at])
+            change[at], L.x[at] = new - L.x[at], new
+            gradient += self.hessian.matvec(change)
+            L.tick()
+        L.ascend(self.tau)

@@ -1,0 +1,278 @@
+"""What the methods that update their blocks at once have in common.
+
+Each of their updates is x_i⁺ = argmin f_i(x) + ⟨w, A_i x⟩ + ½‖x − x_i‖²_G, where G is A_iᵀA_i under
+a penalty, plus any proximal term. So w is all that goes to the blocks, and Σ A_i x_i⁺ is all that
+comes back, wherever they are held.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.context.options import Option, positive
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.form import Form, given_form, uncoupled
+from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.model import Point
+from cvxadmm.parallel.shard import Held, Shard
+from cvxadmm.parallel.sharded_problem import ShardedProblem
+from cvxadmm.parallel.state import ShardedAnderson, State
+from cvxadmm.support.arrays import Array, dot
+from cvxadmm.updates.block import PROXIMAL, BlockUpdate
+
+PROXIMAL_OPTIONS: dict[str, Option] = {"proximal": PROXIMAL, "proximal_weight": positive()}
+# Unless the run is a textbook one, an update that would need an inner iteration is linearised if
+# its block is larger than this, or if there are more blocks than this.
+LARGE_BLOCK, MANY_BLOCKS = 300, 12
+MOST_CHANGES = 40
+
+
+def needs_inner_iteration(update: BlockUpdate) -> bool:
+    return bool(update.block.terms) and not update.is_closed_form
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How each block's update is built, where the block is."""
+
+    #: One proximal term for all the blocks, or a list, as the user gave it.
+    proximal: Any = None
+    weight: float | None = None
+    #: A default weight just exceeds P = margin·AᵀRA.
+    margin: float = 0.0
+    #: Blocks of more entries than this are linearised if they would need an inner iteration.
+    largest_exact: float = math.inf
+
+    def given(self, number: int) -> Any:
+        if not isinstance(self.proximal, list | tuple):
+            return self.proximal
+        return self.proximal[number] if number < len(self.proximal) else None
+
+    def is_too_hard(self, exact: BlockUpdate) -> bool:
+        """Would linearising the penalty spare a costly inner iteration?"""
+        block = exact.block
+        couples = block.size > self.largest_exact and (block.A.row_counts() > 1).any()
+        return bool(couples) and needs_inner_iteration(exact)
+
+    def __call__(self, held: Held, penalty: Array, unit: Array) -> BlockUpdate:
+        kind = self.given(held.number)
+        if kind is None:
+            exact = BlockUpdate(held.data, penalty, unit=unit)
+            if not self.is_too_hard(exact):
+                return exact
+            kind = "diagonal"
+        weight = held.memo.get("weight", self.weight)
+        update = BlockUpdate(held.data, penalty, kind, weight, margin=self.margin, unit=unit)
+        if kind != "gradient":  # the other weights hold for any ρ, since the unit grows with it
+            held.memo["weight"] = update.weight
+        return update
+
+
+def _description(update: BlockUpdate) -> str:
+    return update.description
+
+
+def _measured(shard: Shard, request: tuple, measure: Callable[..., Any], y: Array) -> tuple:
+    return shard.update(*request), measure(shard, request[0], y)
+
+
+class Parallel(Algorithm):
+    """A method whose x lives on shards. Subclasses give `prepare` and `advance`."""
+
+    parallel, restartable = True, False
+    stride = 10
+    #: The step contracts ‖Δx‖²_G + ‖Δy‖²/τR + overlap·‖Σ A_i Δx_i‖²_R, with the sum over the first
+    #: group. Extrapolation uses that norm. None is for a step that extrapolation does not help.
+    overlap: float | None = -1.0
+
+    @classmethod
+    def begin(cls, setup: Setup) -> Algorithm:
+        method = cls(setup)
+        try:
+            method.start()
+        except BaseException:
+            method.close()
+            raise
+        return method
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        options = setup.options
+        self.rho, self.tau = float(options.rho or 1), float(options.step or 1)
+        self.proximal, self.weight = map(options.own.get, PROXIMAL_OPTIONS)
+        kinds = self.proximal if isinstance(self.proximal, list | tuple) else [self.proximal]
+        # A proximal term given in numbers is in the user's own units, and suits one ρ.
+        in_numbers = self.weight or any(not isinstance(kind, str | None) for kind in kinds)
+        self.scaled = not options.textbook and not in_numbers
+        self.sharded = ShardedProblem(
+            setup, None if setup.deferred else self.shape(given_form(setup))
+        )
+        self.anderson: ShardedAnderson | None = None
+        #: The end of the last move and the multiplier that it saw: the point that is judged.
+        self.seen: State | None = None
+        #: If set, each step's last call also brings back measure(shard, move's key, multiplier).
+        self.measure: Callable[..., Any] | None = None
+        self.changes, self.next_look = 0, 2 * self.stride
+
+    def shape(self, form: Form) -> Form:
+        """The form to iterate on."""
+        return uncoupled(form, self.setup.clock.tick)
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Call `arrange`, then `describe`."""
+
+    @abstractmethod
+    def advance(self, now: State) -> State | None:
+        """One iteration, or None if it is undone."""
+
+    def start(self) -> None:
+        sharded = self.sharded
+        sharded.start()
+        self.count, self.work = len(sharded.profiles), 4.0 * sum(p.cost for p in sharded.profiles)
+        if isinstance(self.proximal, list | tuple):
+            least = sum(not part.auxiliary for part in sharded.model.parts)
+            if not least <= len(self.proximal) <= self.count:
+                raise ValueError(f"proximal lists {len(self.proximal)} terms for {least} blocks.")
+        self.row_penalty = np.ones(sharded.model.b.size)
+        if self.scaled:
+            size, worth = sharded.row_units
+            self.row_penalty = worth / size**2
+        largest = 0 if self.count > MANY_BLOCKS else LARGE_BLOCK
+        self.largest_exact = math.inf if self.setup.options.textbook else largest
+        self.prepare()
+        self.losses = sharded.executor.losses
+        self.now = self.mark = sharded.rest(None)
+        sharded.executor.has_iterates = True
+
+    def arrange(
+        self, recipe: Recipe, stiffness: Array | float = 1.0, later: frozenset[int] = frozenset()
+    ) -> None:
+        """Build the updates. The first group's penalty is `stiffness` times the multiplier's."""
+        self.recipe, self.stiffness = recipe, [stiffness, 1.0][: 1 + bool(later)]
+        self.sharded.executor.remember("groups", Shard.arrange, len(self.stiffness), later)
+        self.tune()
+
+    def tune(self) -> None:
+        """Rebuild the updates, after a change of ρ or of the recipe."""
+        #: R, the penalty on each row.
+        self.penalty = self.rho * self.row_penalty
+        penalties = [stiffness * self.penalty for stiffness in self.stiffness]
+        unit = self.rho if self.scaled else None
+        self.sharded.executor.remember("updates", Shard.tune, self.recipe, penalties, unit)
+        if self.anderson:
+            self.anderson.clear()
+
+    def describe(self, route: str, guaranteed: bool, why: str) -> None:
+        """Write the plan. Only a run that is proved to converge is tuned or accelerated."""
+        sharded, options = self.sharded, self.setup.options
+        names = [profile.name for profile in sharded.profiles]
+        blocks = list(zip(names, sharded.survey(_description), strict=True))
+        self.plan = Plan(
+            self.name, f"{route}, on {sharded.executor.place}", blocks, guaranteed, why
+        )
+        notes = sharded.form.notes if sharded.form else ()
+        self.plan.notes += [note for note in notes if "equilibration" not in note]
+        if self.scaled:
+            self.plan.notes.append("rows and entries scaled by equilibration")
+        self.adapts = guaranteed and self.scaled
+        if guaranteed and not options.textbook and self.tau <= 1 and self.overlap is not None:
+            self.anderson = ShardedAnderson()
+            self.plan.notes.append(ShardedAnderson.note)
+
+    def update(self, now: State, w: Array, rank: int = 0) -> State:
+        """Update a group of blocks at once. The second group's move is part of the first's."""
+        sharded, images = self.sharded, now.images.copy()
+        ticket, blend = (now.moves[0][0], None) if rank else (sharded.ticket(), now.blend)
+        partners = self.anderson.partners if self.anderson else []
+        seen, is_last = self.seen.y if rank and self.seen else w, rank == len(images) - 1
+        request = ticket.key, blend, rank, w, partners
+        if self.measure and is_last:
+            (images[rank], products), sums = sharded.executor.call(
+                _measured, request, self.measure, seen
+            )
+        else:
+            (images[rank], products), sums = sharded.executor.call(Shard.update, *request), None
+        if is_last:
+            images[rank] -= sharded.model.b
+        new = State([(ticket, 1.0, 1.0)], now.y, images, products + (now.products if rank else 0))
+        self.seen = replace(new, y=seen, sums=sums)
+        return new
+
+    @property
+    def is_stale(self) -> bool:
+        """Have blocks been lost since the last step began?"""
+        return self.losses != self.sharded.executor.losses
+
+    def step(self) -> None:
+        while True:
+            if self.is_stale:
+                self._recover()
+            before = self.now
+            self._step()
+            if not self.is_stale:
+                return
+            self.now = before
+
+    def _step(self) -> None:
+        anderson, seen = self.anderson, self.seen
+        ahead = anderson.propose() if anderson else None
+        start = ahead or self.now
+        new = self.advance(start)
+        if anderson and new:
+            change = np.concatenate([new.y - start.y, new.images[0] - start.images[0]])
+            weights = np.concatenate(
+                [1 / (self.tau * self.penalty), (self.overlap or 0) * self.penalty]
+            )
+            if not anderson.accepts(new, change, weights, ahead is not None):
+                new = None
+        if new:
+            self.now = new
+        elif seen and not self.is_stale:
+            self.seen = seen
+
+    def _recover(self) -> None:
+        """Go on with the rebuilt blocks at their first point: the theorems allow any start."""
+        self.losses = self.sharded.executor.losses
+        self.now = self.mark = self.sharded.rest(self.now)
+        self.anderson, self.seen = self.anderson and ShardedAnderson(), None
+        self.plan.notes.append("a worker was lost: its blocks were rebuilt, and started afresh")
+
+    def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
+        """Now and then, move ρ so that x and y have travelled equally far in the step's norm."""
+        if not self.adapts or iteration < self.next_look or self.changes >= MOST_CHANGES:
+            return None
+        self.next_look = int(1.3 * iteration) + self.stride
+        mark, self.mark = self.mark, self.now
+        primal = self.sharded.executor.call(Shard.distance, self.now.blend, mark.blend)
+        dual = dot(self.now.y - mark.y, (self.now.y - mark.y) / self.penalty)
+        if self.is_stale or not 0 < primal + dual < math.inf:
+            return None
+        factor = min(max((dual / max(primal, 1e-300)) ** 0.35, 0.1), 10.0)
+        rho = min(max(self.rho * factor, 1e-6), 1e6)
+        if not 0.6 < rho / self.rho < 1 / 0.6:
+            self.rho, self.changes = rho, self.changes + 1
+            self.tune()
+            if self.changes == 1:
+                self.plan.notes.append("penalty adapted, finitely often")
+        return None
+
+    def point(self) -> Point:
+        return self.sharded.point(self.now)
+
+    @property
+    def state(self) -> Array:
+        return np.concatenate([self.sharded.gather(self.now)[0], self.now.y])
+
+    @state.setter
+    def state(self, vector: Array) -> None:
+        x, y = np.split(vector.copy(), [self.sharded.model.size])
+        self.now = self.sharded.placed(x, y)
+
+    def close(self) -> None:
+        self.sharded.executor.close()

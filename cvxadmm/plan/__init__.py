@@ -1,1 +1,0 @@
-"""Scaling, grouping, the cost model, and how each block is updated."""

@@ -1,0 +1,173 @@
+"""What `Problem.solve(method=...)` calls."""
+
+import time
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import settings
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from cvxadmm import driver, reference
+from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.options import Options
+from cvxadmm.decomposer import Decomposition
+from cvxadmm.decomposer.audit import Auditor
+from cvxadmm.decomposer.constants import current_value
+from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Clock, TimeUp
+
+#: CVXPY's own keywords that mean nothing here.
+IGNORED = ("solver_verbose", "bibtex", "enforce_dpp", "ignore_dpp", "canon_backend")
+REFUSED = {
+    "solver": "give either method= or solver=. To compare with another solver, use check=",
+    "gp": "it solves DCP problems, not geometric programs",
+    "qcp": "it solves DCP problems, not quasiconvex ones",
+    "nlp": "it solves DCP problems, not general nonlinear ones",
+    "requires_grad": "it does not differentiate through the solution",
+}
+
+
+@dataclass
+class _Kept:
+    """What a solve leaves for the next solve of the same problem."""
+
+    decomposition: Decomposition | None = None
+    memory: dict[str, Any] = field(default_factory=dict)
+    #: The point that the variables were last given.
+    written: Array | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return tuple, ()  # a pickled or copied problem starts afresh, and needs no cvxadmm
+
+
+# On the problem itself, so that it is freed with it even if a Parameter's callback refers to it.
+KEPT = "_cvxadmm_kept"
+
+
+def _own_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options without CVXPY's generic keywords."""
+    for name, reason in REFUSED.items():
+        if options.get(name):
+            raise ValueError(f"cvxadmm cannot take {name}={options[name]!r}: {reason}.")
+    return {k: value for k, value in options.items() if k not in IGNORED and k not in REFUSED}
+
+
+def prepare(
+    problem: Any, options: dict[str, Any]
+) -> tuple[BlockProblem, dict[str, Any], Array | None]:
+    """A CVXPY problem or a `BlockProblem` as the driver takes it, its options and a guess."""
+    options = _own_options(options)
+    if isinstance(problem, BlockProblem):
+        return problem, options, None
+    if not isinstance(problem, cp.Problem):
+        kind = type(problem).__name__
+        raise TypeError(f"Expected a cvxpy.Problem or a BlockProblem, but got {kind}.")
+    decomposition = Decomposition.of(problem)
+    if "blocks" in options:
+        options["blocks"] = decomposition.partition(options["blocks"])
+    return decomposition.problem, options, decomposition.guess()
+
+
+def _solution(kept: _Kept, auditor: Auditor, result: driver.Result) -> Solution:
+    status, point, decomposition = result.status, result.point, auditor.decomposition
+    values, duals, kept.written = {}, {}, None
+    if status in settings.SOLUTION_PRESENT:
+        answer = auditor.answer(point.x, kept.memory.get("units", np.ones(point.x.size)))
+        values, duals, kept.written = answer.values, decomposition.duals(point), answer.x
+        if answer.objective is not None and (
+            status == cp.USER_LIMIT or np.isfinite(answer.objective)
+        ):
+            result.value = answer.objective
+    elif status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        duals = decomposition.duals(point, certificate=True)
+    return Solution(status, np.float64(decomposition.sign * result.value), values, duals, {})
+
+
+def _unsolved(variables: list[Any]) -> Solution:
+    """CVXPY wants values with `user_limit`, so the variables keep theirs or get zeros."""
+    zeros = {v.id: v.project(np.zeros(v.shape)) for v in variables if current_value(v) is None}
+    values = {v.id: zeros[v.id] if v.id in zeros else current_value(v) for v in variables}
+    return Solution(cp.USER_LIMIT, np.nan, values, {}, {})
+
+
+def _write(problem: Any, variables: list[Any], solution: Solution, method: str) -> None:
+    """What `Problem.unpack_results` does, without its two further walks over the problem."""
+    for variable in variables:
+        variable.save_value(solution.primal_vars.get(variable.id))
+    for constraint in problem.constraints:
+        dual = solution.dual_vars.get(constraint.id)
+        if dual is None or isinstance(dual, tuple):
+            for k, variable in enumerate(constraint.dual_variables):
+                variable.save_value(dual and np.asarray(dual[k]))
+        else:
+            constraint.save_dual_value(dual)
+    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
+    problem._solver_stats = SolverStats.from_dict(solution.attr, method)
+
+
+def _guess(kept: _Kept, decomposition: Decomposition, options: Options) -> Array | None:
+    """The variables' values, unless the driver's memory has that point and its multipliers too."""
+    guess = decomposition.guess() if options.warm_start else None
+    if guess is None or kept.written is None or options.textbook:
+        return guess
+    own = slice(decomposition.own_size)
+    return None if np.array_equal(guess[own], kept.written[own]) else guess
+
+
+def solve(problem: Any, method: str, /, **options: Any) -> Any:
+    """Solve a CVXPY problem, and fill in its status, values, duals and statistics."""
+    began = time.perf_counter()
+    options = _own_options(options)
+    check = options.pop("check", None)
+    reference.read_check(check)
+    checked = driver.read_options(method, options)
+
+    kept = getattr(problem, KEPT, None) or _Kept()
+    clock = Clock(checked.time_limit, began)
+    try:
+        decomposition = Decomposition.of(problem, kept.decomposition, clock.tick)
+    except TimeUp:
+        decomposed, variables = time.perf_counter(), problem.variables()
+        result, solution = driver.not_begun(method, clock.seconds), _unsolved(variables)
+    else:
+        checked = replace(checked, blocks=decomposition.partition(checked.blocks))
+        kept = kept if checked.warm_start else _Kept()
+        kept.decomposition, variables = decomposition, decomposition.variables
+        setattr(problem, KEPT, kept)
+        guess, auditor = _guess(kept, decomposition, checked), Auditor(decomposition)
+        decomposed = time.perf_counter()
+        blocks = decomposition.problem
+        result = driver.run(blocks, method, checked, guess, kept.memory, began, auditor)
+        with np.errstate(all="ignore"):
+            solution = _solution(kept, auditor, result)
+    seconds = time.perf_counter() - decomposed
+    solution.attr.update(
+        solve_time=seconds,
+        setup_time=decomposed - began,
+        num_iters=result.iterations,
+        solver_specific_stats=result,
+    )
+    _write(problem, variables, solution, method)
+    problem._compilation_time, problem._solve_time = decomposed - began, seconds
+    if solution.status in settings.INACCURATE:
+        warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=4)
+    if check:
+        reference.check(problem, result, check)
+    return problem.value
+
+
+def register(name: str) -> None:
+    """Make `problem.solve(method=name)` work."""
+
+    def solve_by_method(problem: Any, /, *arguments: Any, **options: Any) -> Any:
+        if any(argument is not None for argument in arguments):
+            raise TypeError(
+                f"solve(method={name!r}) takes options by keyword only, but got {arguments[0]!r}."
+            )
+        return solve(problem, name, **options)
+
+    cp.Problem.register_solve(name, solve_by_method)

@@ -1,0 +1,1 @@
+"""What sgs-admm runs when it may choose, and the choice."""

@@ -1,0 +1,194 @@
+"""The sweep-in-place route of sgs-admm: scalar blocks, each with its nonsmooth term inside.
+
+    x_j = argmin of the augmented Lagrangian, for j = 1, …, n, …, 1
+    z = prox of the rows' terms at Kx + c + u/ρ            u ← u + τρ(Kx + c − z)
+
+Nothing is factorised. The theorem covers it only if the variables have no terms or the rows none.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.graph import Graph
+from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.model import Point
+from cvxadmm.prox.base import Term
+from cvxadmm.prox.piecewise import RIGHT, Piecewise
+from cvxadmm.routes.merged import GOLDEN_RATIO
+from cvxadmm.scaling.penalties import LOOSE, MOST_CHANGES
+from cvxadmm.support.arrays import as_slice
+from cvxadmm.updates.scalar_sweep import ScalarSweep, compact
+
+Handover = Callable[[Algorithm, int, Progress], Algorithm | None]
+
+STEP = 1.3
+FIRST_PENALTY = 3.0
+FULL_SWEEP_EVERY = 5
+SOFTENED = "the residuals have a multiplier and join each update; it hands over if it stalls"
+UNPROVED = "nonsmooth blocks in the sweep; it hands over if it stalls"
+
+
+def can_sweep_in_place(graph: Graph) -> bool:
+    """Only an elementwise term fits inside a scalar update."""
+    return all(isinstance(t.function, Piecewise) or t.index.min() >= graph.n for t in graph.terms)
+
+
+def _on_rows(term: Term, n: int) -> Term:
+    """The part of a term that is on the rows, indexed by row."""
+    inside = np.flatnonzero(term.index >= n)
+    return Term(term.function.restrict(inside, term.index.size), term.index[inside] - n)
+
+
+class SweepInPlace(Algorithm):
+    stride = 10
+    max_iter = 100_000
+
+    def __init__(self, setup: Setup, graph: Graph, start: Point | None, handover: Handover) -> None:
+        super().__init__(setup)
+        self.graph, self.handover, n = graph, handover, graph.n
+        self.sweep = ScalarSweep(graph.P, graph.K, 1e-6 * graph.unit_penalty[:n])
+        self.work = self.sweep.cost
+        self.table = compact(graph.table[:n])
+        self.row_terms = [_on_rows(term, n) for term in graph.terms if term.index.max() >= n]
+        self.equalities = as_slice(np.flatnonzero(graph.is_equality[n:]))
+        # A row that only fixes one entry couples nothing, so it can be kept all but exactly.
+        self.fixing = graph.is_equality[n:] & (graph.K.row_counts() <= 1)
+        self.split = (graph.has_term | graph.is_equality)[n:]
+        self.tau = setup.options.step or STEP
+        v, u = graph.enter(start) if start else np.zeros((2, n + graph.m))
+        self.x, self.pushed = v[:n].copy(), np.zeros(n)
+        self.z, self.y = v[n:], u[n:]
+        self.image = graph.K.matvec(self.x)
+        self.rho = setup.options.rho or FIRST_PENALTY
+        self.boost = np.ones(graph.m)
+        self.fitted = ~self.split & (graph.curvature[n:] > 0)
+        self.softness, self.fit_slope, self.error = 0.0, np.zeros(graph.m), np.inf
+        self._use_penalty()
+        self.moving = self.sweep.everything
+        self.count = self.changes = 0
+        self.residual_before = np.full(graph.m, np.inf)
+        self.plan = self._describe()
+
+    def _describe(self) -> Plan:
+        graph = self.graph
+        blocks = [(f"{graph.n} scalar blocks", "closed form, forward then back")]
+        if graph.has_term[graph.n :].any():
+            blocks.append(("terms on rows", "prox"))
+        if not self.split.any():
+            proved, why = True, "with no constraint this is cyclic coordinate descent"
+        elif not graph.has_term[: graph.n].any():
+            proved, why = self.tau < GOLDEN_RATIO, "a sweep of quadratic blocks, for step < 1.618"
+        else:
+            proved, why = False, UNPROVED
+        notes = ["equilibrated; adaptive penalty for each row"]
+        return Plan("sgs-admm", "sweep in place", blocks, proved, why, notes)
+
+    def _use_penalty(self) -> None:
+        graph, n = self.graph, self.graph.n
+        self.penalty = self.rho * graph.unit_penalty[n:] * np.where(self.split, self.boost, LOOSE)
+        self.penalty[self.fixing] *= 1e4
+        self.pace = self.penalty * np.where(self.fixing, 1.0, self.tau)
+        self.weights = graph.curvature[n:] + self.penalty
+        self.pull, self.offset = (
+            self.penalty / self.weights,
+            graph.linear[n:] / self.weights + graph.c,
+        )
+        self.steps = 1 / np.where(self.penalty > 0, self.penalty, np.inf)
+        self.sweep.weigh(graph.curvature[:n], self.weights / (1 + self.softness * self.fitted))
+
+    def _choose_blocks(self) -> np.ndarray:
+        """Every block now and then; in between, skip those that rest on a bound or a kink."""
+        self.count += 1
+        phase = self.count % FULL_SWEEP_EVERY
+        if phase == 0 or self.count <= 2:
+            return self.sweep.everything
+        if phase == 1 or self.count == 3:
+            resting = np.zeros(self.x.size, bool)
+            for corner in self.table.T[: RIGHT + 1]:
+                resting |= self.x == corner
+            self.moving = np.flatnonzero(~(resting & (self.pushed != 0)))
+        return self.moving
+
+    def step(self) -> None:
+        graph, n = self.graph, self.graph.n
+        target = self.pull * self.z - self.y / self.weights - self.offset
+        if self.softness:
+            target -= self.softness * self.fit_slope / self.weights
+        blocks = self._choose_blocks()
+        self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
+        self.image = self.sweep.run(
+            blocks, self.table, graph.linear[:n], target, self.x, self.pushed, self.image
+        )
+        s = self.image + graph.c
+        if self.softness:
+            slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
+            self.slope_change, self.fit_slope = slope - self.fit_slope, slope
+        w = s + self.steps * self.y
+        self.w, self.z = w, w.copy()
+        self.z[self.equalities] = 0.0
+        for term in self.row_terms:
+            self.z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
+        self.residual = s - self.z
+        self.y = self.y + self.pace * self.residual
+
+    def point(self) -> Point:
+        v, u = (
+            np.concatenate([self.x, self.z]),
+            np.concatenate([self.pushed / self.sweep.steps, self.penalty * (self.w - self.z)]),
+        )
+        return self.graph.restore(v, u)
+
+    def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
+        if successor := self.handover(self, iteration, progress):
+            return successor
+        self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
+        if self.changes < MOST_CHANGES and self._retune(progress) | self._soften(progress):
+            self.changes += 1
+            slopes = self.pushed / self.sweep.steps
+            self._use_penalty()
+            self.pushed = slopes * self.sweep.steps
+        return None
+
+    def _soften(self, progress: Progress) -> bool:
+        """Give least-squares rows a multiplier, once coordinate descent on them has slowed.
+
+        A row of curvature p then has the penalty p/softness, with its slack minimised exactly.
+        """
+        if 10 * self.fitted.sum() <= self.fitted.size:
+            return False
+        before, self.error = self.error, progress.error
+        if not self.softness:
+            if self.error < 0.4 * before:
+                return False
+            graph, n = self.graph, self.graph.n
+            self.fit_slope = self.fitted * (graph.curvature[n:] * self.z + graph.linear[n:])
+            self.softness, self.plan.guaranteed, self.plan.guarantee = 3.0, False, SOFTENED
+            return True
+        primal = self.softness * np.sum(self.slope_change**2 / self.weights)
+        dual = np.sum((self.x - self.x_before) ** 2 / self.sweep.steps)
+        ratio = 0.5 * (dual + 1e-300) / (primal + 1e-300)
+        if 0.2 < ratio < 5:
+            return False
+        self.softness *= np.clip(ratio**0.25, 1 / 3, 3)
+        return True
+
+    def _retune(self, progress: Progress) -> bool:
+        """Balance the rows' residuals against the entries', and stiffen the rows that lag."""
+        if not self.split.any():
+            return False
+        residual, before = self.residual * self.split, self.residual_before
+        self.residual_before = residual
+        primal, dual = max(progress.primal_error, 3 * progress.settling_error), progress.dual_error
+        ratio = 3 * (primal + 1e-3) / (dual + 1e-3)
+        factor = np.clip(ratio**0.25, 1 / 2, 2) if abs(np.log(ratio)) > np.log(5) else 1.0
+        # A residual that stands still means that its multiplier has far to creep.
+        stuck = np.abs(residual - before) < 0.1 * np.abs(residual)
+        stuck &= np.abs(residual) > 0.1 * np.abs(residual).max()
+        stuck &= progress.primal_error > 1
+        boost = np.clip(self.boost * np.where(stuck, 10, 0.1), 1, 1e6)
+        changed = factor != 1 or bool((boost != self.boost).any())
+        self.rho, self.boost = self.rho * factor, boost
+        return changed

@@ -1,0 +1,194 @@
+"""The merged route of sgs-admm: two-block ADMM between all the quadratics and all the terms.
+
+    z = prox of the terms at w                    u = ρ(w − z)
+    v = argmin quadratic(v) + ⟨u, v⟩ + ½‖v − z‖²_ρ  over the graph s = Kx + c
+    w ← w + (v − z)
+
+This is Douglas-Rachford splitting, so it converges for every convex problem that has a solution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxadmm.context.plan import Plan
+from cvxadmm.context.setup import Setup
+from cvxadmm.forms.graph import Graph
+from cvxadmm.linsolve.kronecker import KroneckerSystem
+from cvxadmm.linsolve.sparse import SparseSystem
+from cvxadmm.linsolve.system import CALL, Candidate, System
+from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.model import Point
+from cvxadmm.routes.merged_loop import halpern_steps
+from cvxadmm.scaling.penalties import Penalties
+from cvxadmm.support.arrays import Array
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+RELAXATION = 1.4
+
+
+class Factors(NamedTuple):
+    """What the next solve may reuse. It does not refer to the run, so that is freed at once."""
+
+    graph: Graph
+    penalties: Penalties
+    system: System
+    weights: Array
+
+
+class Merged(Algorithm):
+    stride = 10
+    max_iter = 100_000
+    route = "merged"
+    #: How much larger the penalty is on equalities, which a factorisation can all but keep exactly.
+    stiffness = 1e4
+
+    def __init__(
+        self, setup: Setup, graph: Graph, candidate: Candidate, start: Point | None
+    ) -> None:
+        super().__init__(setup)
+        self.graph, self.candidate = graph, candidate
+        self.tau = setup.options.step or 1.0
+        self.penalties = Penalties(graph, setup.options.rho, self.stiffness)
+        prox_cost = sum(term.function.cost(term.index.size) for term in graph.terms)
+        self.work = candidate.solve_cost + prox_cost + 5 * (graph.n + graph.m)
+        if self.tau == 1:
+            self.acceleration = "halpern" if graph.is_polyhedral else "anderson"
+        self.relaxation = RELAXATION if self.acceleration == "anderson" else 1.0
+        self.system = self._recall() or self._factor(candidate.build())
+        if isinstance(self.system, KroneckerSystem):
+            self.penalties.elementwise[:] = False  # uneven weights would not be outer products
+        self._use_penalties()
+        v, u = graph.enter(start) if start else np.zeros((2, graph.n + graph.m))
+        self._place(v, u)
+        self.lag: Array | float = 0.0
+        self.count = 0
+        self.penalties.mark(*self._split())
+        self.plan = self._describe()
+
+    def _describe(self) -> Plan:
+        blocks = [("quadratics and rows", self.candidate.name)]
+        blocks += [
+            (f"{t.function!r} on {t.index.size}", "prox, on a copy") for t in self.graph.terms
+        ]
+        proved = self.tau < GOLDEN_RATIO
+        why = "two-block ADMM, with finitely many penalty changes" if proved else "step ≥ 1.618"
+        return Plan(
+            "sgs-admm", self.route, blocks, proved, why, ["equilibrated; adaptive penalties"]
+        )
+
+    def _factor(self, system: System) -> System:
+        """Factorise, with milder penalties on equalities and free entries if rounding insists."""
+        n = self.graph.n
+        while True:
+            weights = self.graph.curvature + self.penalties.vector
+            try:
+                system.factor(weights[:n], weights[n:])
+            except np.linalg.LinAlgError:
+                if not self.penalties.soften():
+                    raise ValueError("The quadratic part of the problem is not convex.") from None
+            else:
+                self.weights = weights
+                return system
+
+    def _recall(self) -> System | None:
+        """The last solve's factorisation and penalties, if its matrices are the same."""
+        last: Factors | None = self.setup.memory.pop(self.route, None)
+        graph = self.graph
+        if last is None or self.setup.options.rho is not None:
+            return None
+        if not (graph.K.equals(last.graph.K) and graph.P.equals(last.graph.P)):
+            return None
+        if not self.penalties.inherit(last.penalties):
+            return None
+        self.weights = graph.curvature + self.penalties.vector
+        return (
+            last.system if np.array_equal(self.weights, last.weights) else self._factor(last.system)
+        )
+
+    def close(self) -> None:
+        if hasattr(self, "plan") and self.sound:
+            kept = Factors(self.graph, self.penalties, self.system, self.weights)
+            self.setup.memory[self.route] = kept
+
+    def _use_penalties(self) -> None:
+        self.penalty, self.rho, self.sound = self.penalties.vector, self.penalties.overall, True
+        self.steps = [1 / self.penalty[term.entries] for term in self.graph.terms]
+        self.factors: tuple | None = None
+
+    def _place(self, z: Array, u: Array) -> None:
+        self.w = z + np.divide(u, self.penalty, out=np.zeros(u.size), where=self.penalty > 0)
+
+    def _prox(self) -> Array:
+        if getattr(self, "_proxed", (None,))[0] is not self.w:
+            self._proxed = self.w, self.graph.prox(self.w, self.steps)
+        return self._proxed[1]
+
+    def _split(self) -> tuple[Array, Array]:
+        z = self._prox()
+        return z, self.penalty * (self.w - z)
+
+    def _minimise_quadratic(self, target: Array) -> Array:
+        graph, n = self.graph, self.graph.n
+        pull = self.penalty * target - graph.linear
+        x, _, image = self.system.solve(pull[:n], pull[n:] / self.weights[n:] - graph.c)
+        return np.concatenate([x, image + graph.c])
+
+    def step(self) -> None:
+        z = self._prox()
+        if self.tau == 1:
+            v = self._minimise_quadratic(2 * z - self.w)
+            self.w = self.w + self.relaxation * (v - z)
+        else:
+            # `lag` is how far a multiplier step of τ has taken u/ρ beyond a step of 1.
+            scaled = self.w - z + self.lag
+            v = self._minimise_quadratic(z - scaled)
+            self.w = v + scaled
+            self.lag = (self.tau - 1) * (v - self._prox())
+        self.v = v
+        self.count += 1
+
+    def halpern_steps(self, anchor: Array, done: int, count: int) -> bool:
+        graph = self.graph
+        if not (graph.is_piecewise and isinstance(self.system, SparseSystem)):
+            return False
+        self.factors = self.factors or self.system.ldl.arrays()
+        data = graph.table, self.penalty, self.weights, graph.linear, graph.c
+        self.w = halpern_steps(self.w, anchor, done, count, *data, *self.factors)
+        self.count += count
+        return True
+
+    def point(self) -> Point:
+        z, u = self._split()
+        return self.graph.restore(np.where(self.graph.has_term, z, self.v), u)
+
+    def _retune(self) -> bool:
+        z, u = self._split()
+        price = self.candidate.factor_cost / ((self.work or 0) + 10 * CALL)
+        if not self.penalties.update(z, u, self.count, price):
+            return False
+        self.sound = False
+        self._factor(self.system)
+        self._use_penalties()
+        self._place(z, u)
+        self.lag = 0.0
+        return True
+
+    def restart(self) -> None:
+        self._retune()
+
+    def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
+        if self.acceleration == "halpern" or not self.penalties.is_due(iteration):
+            return None
+        return self if self._retune() else None
+
+    @property
+    def state(self) -> Array:
+        return self.w
+
+    @state.setter
+    def state(self, vector: Array) -> None:
+        self.w = vector
+
+    def metric(self, change: Array) -> Array:
+        return self.penalty * change

@@ -1,0 +1,119 @@
+"""The penalty on each entry of the graph form, and how it adapts."""
+
+import numpy as np
+
+from cvxadmm.forms.graph import Graph
+from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.support.arrays import Array
+
+# Entries with no term are all but left alone.
+LOOSE = 1e-5
+# The convergence theorems need the penalty to settle.
+MOST_CHANGES = 100
+# The share of the way, in logarithms, that a level moves at a time.
+DAMPING = 0.65
+LARGEST_WEIGHT = 100.0
+
+
+class Penalties:
+    """ρ_j = the entry's unit penalty × the level of its class × its own weight.
+
+    A class is one term, on variables or on rows. Its level moves toward ‖Δu‖/‖Δz‖, the curvature
+    that the term has shown since the last look. Each elementwise row or bound has its own weight, which goes up
+    while it rests on a bound or a kink, and down while it stays on a straight piece.
+    """
+
+    def __init__(self, graph: Graph, rho: float | None, stiffness: float) -> None:
+        self.graph, self.unit = graph, graph.unit_penalty
+        self.classes = np.zeros(self.unit.size, np.intp)  # 0 is for the entries with no term
+        self.elementwise = np.zeros(self.unit.size, bool)
+        for k, term in enumerate(graph.terms):
+            self.classes[term.entries] = 2 * k + 1 + (term.index >= graph.n)
+            self.elementwise[term.entries] = isinstance(term.function, Piecewise)
+        if stiffness == 1:  # a sweep, which uneven penalties would slow
+            self.elementwise[:] = False
+            self.classes[graph.is_equality] = 2 * len(graph.terms) + 1
+        self.levels = np.full(2 * len(graph.terms) + 2, float(rho or 1.0))
+        self.weight = np.ones(self.unit.size)
+        self.stiff, self.loose = stiffness, LOOSE
+        self.changes, self.next_look = 0, 0
+        self._combine()
+
+    def _combine(self) -> None:
+        self.overall = float(self.levels[0])
+        shape = np.where(self.classes, self.weight, self.loose)
+        shape[self.graph.is_equality] = self.stiff
+        self.vector = self.unit * shape * self.levels[self.classes]
+
+    def soften(self) -> bool:
+        """Bring the extremes closer, for a better conditioned system. False if they cannot be."""
+        if self.loose >= 1e3:
+            return False
+        self.stiff, self.loose = max(self.stiff / 30, 1.0), self.loose * 30
+        self._combine()
+        return True
+
+    def inherit(self, other: "Penalties") -> bool:
+        """Take over an earlier solve's penalties, if they are for the same kinds of entries."""
+        if not (
+            self.levels.size == other.levels.size
+            and np.array_equal(self.classes, other.classes)
+            and np.array_equal(self.graph.is_equality, other.graph.is_equality)
+            and all(term.has_one_value_per_group(other.vector) for term in self.graph.terms)
+        ):
+            return False
+        self.unit, self.levels, self.weight = other.unit, other.levels, other.weight
+        self.stiff, self.loose = other.stiff, other.loose
+        self._combine()
+        return True
+
+    def mark(self, z: Array, u: Array) -> None:
+        self.z, self.u = z, u
+
+    def is_due(self, iteration: int) -> bool:
+        if iteration < self.next_look:
+            return False
+        self.next_look = iteration + min(iteration // 2, max(100, iteration // 10))
+        return True
+
+    def _level_factors(self, dz: Array, du: Array) -> Array | None:
+        count, penalty = self.levels.size, np.where(self.classes, self.vector, np.inf)
+        primal = np.bincount(self.classes, (self.classes > 0) * self.vector * dz**2, count)
+        dual = np.bincount(self.classes, du**2 / penalty, count)
+        primal[0], dual[0] = primal.sum(), dual.sum()
+        if not 0 < (total := primal[0] + dual[0]) < np.inf:
+            return None
+        # A class that has hardly moved follows the others.
+        primal, dual = (moved + 0.05 * moved[0] + 1e-6 * total for moved in (primal, dual))
+        return (dual / primal) ** (DAMPING / 2)
+
+    def _reweighted(self, dz: Array, du: Array, u: Array) -> Array:
+        active = (dz == 0) & (u != 0)
+        slack = ~active & (np.abs(du) <= 1e-9 * np.abs(u))
+        weight = np.where(
+            active, 2 * self.weight, np.where(slack, self.weight / 2, np.sqrt(self.weight))
+        )
+        return np.where(self.elementwise, np.clip(weight, 1 / LARGEST_WEIGHT, LARGEST_WEIGHT), 1.0)
+
+    def update(self, z: Array, u: Array, iteration: int, price: float) -> bool:
+        """Move the penalties if that is worth a factorisation, which costs `price` iterations."""
+        dz, du = z - self.z, u - self.u
+        self.mark(z, u)
+        factors = self._level_factors(dz, du) if self.changes < MOST_CHANGES else None
+        if factors is None:
+            return False
+        # New weights defeat the reuse of Gram matrices, so the iterations must have paid for it.
+        weight = (
+            self._reweighted(dz, du, u)
+            if iteration >= 0.7 * price * (self.changes + 1)
+            else self.weight
+        )
+        reweighted = np.abs(np.log(weight / self.weight)).max() > 0.3
+        if not reweighted and np.abs(np.log(factors)).max() < np.log(1.5 + min(price, 100) / 30):
+            return False
+        self.weight = weight
+        levels = np.clip(self.levels * factors, 1e-8, 1e8)
+        self.levels = np.clip(levels, levels[0] / 1e3, levels[0] * 1e3)
+        self.changes += 1
+        self._combine()
+        return True

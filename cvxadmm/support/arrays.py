@@ -1,0 +1,44 @@
+"""Array types and the decorator for compiled loops."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxadmm.support.loop_cache import LoopCache
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+Loop = TypeVar("Loop", bound=Callable[..., Any])
+
+
+def compiled(loop: Loop) -> Loop:
+    """Compile a loop on first use, and cache it on disk if any cache folder is writable.
+
+    Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
+    """
+    settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    dispatcher = numba.njit(**settings)(loop)
+    dispatcher._cache = LoopCache(dispatcher)
+    return cast(Loop, dispatcher)
+
+
+def as_slice(index: Indices) -> Indices | slice:
+    """The same entries as a slice if they are consecutive, so that indexing copies nothing."""
+    if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def dot(a: Array, b: Array) -> float:
+    """⟨a, b⟩ as a plain float."""
+    return float(a @ b)
+
+
+def largest(values: Array) -> float:
+    """‖values‖∞, which is 0 for no values."""
+    return float(np.abs(values).max()) if values.size else 0.0

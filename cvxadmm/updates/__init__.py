@@ -1,0 +1,1 @@
+"""Minimise the augmented Lagrangian over one block."""

@@ -1,0 +1,226 @@
+"""The augmented Lagrangian of a form at the current iterate, minimised a block at a time."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxadmm.forms.form import Form
+from cvxadmm.forms.partition import NONE, cut_blocks, owners
+from cvxadmm.linsolve.hessians import Hessian, Tick, entries_of, fits, invert, no_tick
+from cvxadmm.model import Point
+from cvxadmm.operators import Stacked
+from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.updates.block import BlockUpdate, stack_rows
+from cvxadmm.updates.coordinates import sweep_entries, table_of
+from cvxadmm.updates.minimisers import EXACT, FLAT
+
+LARGEST_WRITTEN = 600
+
+#: A sweep, as its stages: a block's number, or a run of entries for the compiled loop.
+Order = list[int | Indices]
+
+
+@dataclass(frozen=True, eq=False)
+class _Place:
+    """Where a block meets the rest: its entries, its columns K of [A; C] and its rows of P."""
+
+    entries: Indices | slice
+    rows: Indices | slice
+    K: Stacked
+    P: Stacked
+
+
+def _entrywise(form: Form, K: Stacked, owner: Indices) -> Mask:
+    """The blocks whose update is the same as updating their entries one by one."""
+    model, count = form.model, len(form.model.parts)
+    tangled = np.zeros(count, bool)
+    keys = np.sort(K.entry_rows * count + owner[K.indices])
+    tangled[keys[1:][keys[1:] == keys[:-1]] % count] = True
+    i, j = model.P.entry_rows, model.P.indices
+    tangled[owner[i[(i != j) & (owner[i] == owner[j])]]] = True
+    dense = np.zeros(count, bool)
+    for piece in (*K.pieces, *model.P.pieces):
+        dense[owner[piece.columns]] = True
+    scalar = np.bincount(owner, minlength=count) == 1
+    tangled |= dense & ~(scalar & fits(8 * (entries_of(K) + entries_of(model.P))))
+    for term in model.terms:
+        if not isinstance(term.function, Piecewise):
+            tangled[owner[term.index]] = True
+    return ~tangled
+
+
+def _rows_only(matrix: Stacked, index: Indices) -> tuple[Array, Indices, Indices]:
+    """The compressed rows of a matrix, complete at least for `index`."""
+    if matrix.pieces:
+        rows = matrix.take(index).flattened()
+        matrix = Stacked.assemble(matrix.shape, [(rows.data, index[rows.entry_rows], rows.indices)])
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+class Lagrangian:
+    """L(x, y) = objective(x) + ⟨y, r⟩ + ½‖r‖²_R, with r = Ax − b and R = ρ·diag(row_penalty).
+
+    `proximal` maps a block's number to arguments for its `BlockUpdate`.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        rho: float,
+        proximal: Mapping[int, Mapping[str, Any]] | None = None,
+        *,
+        accuracy: float = EXACT,
+        relaxation: float = 1.0,
+        tick: Tick = no_tick,
+    ) -> None:
+        self.form, self.model, self.tick = form, form.model, tick
+        model, proximal = form.model, proximal or {}
+        self.count, self.relaxation, self.accuracy = len(model.parts), relaxation, accuracy
+        self.K, self.owner = stack_rows(model.A, model.C), owners(model.parts, model.size)
+        self.entrywise = _entrywise(form, self.K, self.owner)
+        self.entrywise[list(proximal)] = False
+        self.updates: dict[int, BlockUpdate] = {}
+        self._places: dict[int, _Place] = {}
+        numbers = np.flatnonzero(~self.entrywise).tolist()
+        blocks = cut_blocks(model, [model.parts[number] for number in numbers])
+        for number, block in zip(numbers, blocks, strict=True):
+            self.updates[number] = BlockUpdate(
+                block,
+                0.0,
+                **proximal.get(number, {}),
+                unit=form.entry_penalty[block.index],
+                accuracy=accuracy,
+                relaxation=relaxation,
+                tick=tick,
+            )
+            rows = np.concatenate([block.rows, model.b.size + block.misfit_rows])
+            K, P = stack_rows(block.A, block.C), model.P.take(block.index)
+            self._places[number] = _Place(as_slice(block.index), as_slice(rows), K, P)
+        self._scalars = np.flatnonzero(self.entrywise[self.owner])
+        if self._scalars.size:
+            self._columns = _rows_only(self.K.T, self._scalars)
+            self._form = _rows_only(model.P, self._scalars)
+            self._table = table_of(model.terms, model.size)
+        self._entries = np.concatenate([NONE, *(part.index for part in model.parts)])
+        self._sizes = np.bincount(self.owner, minlength=self.count)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self.x, self.y, self.u = form.start.x.copy(), form.start.y.copy(), np.zeros(model.size)
+        self.set_rho(rho)
+
+    def set_rho(self, rho: float) -> None:
+        model = self.model
+        self.rho, self.penalty = rho, rho * self.form.row_penalty
+        self.weight = np.concatenate([self.penalty, np.ones(model.d.size)])
+        for update in self.updates.values():
+            update.retune(self.penalty[update.block.rows])
+        self.main = np.zeros(model.size)
+        if self._scalars.size:
+            K, P = (Stacked((model.size, k), c) for k, c in self._compressed())
+            self.main = P.diagonal() + K.squared_matvec(self.weight)
+            flat = FLAT * self.form.entry_penalty
+            self._curvature = np.where(self.main > 0, self.main / self.relaxation, flat)
+        self.refresh()
+
+    def _compressed(self) -> list[tuple[int, tuple[Array, Indices, Indices]]]:
+        return [(self.weight.size, self._columns), (self.model.size, self._form)]
+
+    def refresh(self, step: float = 0.0) -> None:
+        """Work out r afresh from x, and move y by step·Rr. Call it after changing x or y."""
+        model = self.model
+        self.residual = model.A.matvec(self.x) - model.b
+        pressure = self.penalty * self.residual
+        if step:
+            self.y += step * pressure
+        #: The gradient of L with respect to Ax and Cx.
+        self.pull = self.y + pressure
+        if model.d.size:
+            self.pull = np.concatenate([self.pull, model.C.matvec(self.x) - model.d])
+
+    def ascend(self, step: float) -> None:
+        """y += τRr."""
+        self.refresh(step)
+
+    def order(self, numbers: Iterable[int] | Indices) -> Order:
+        """The sweep over these blocks in turn."""
+        chosen = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.intp)
+        stages: Order = []
+        start = 0
+        for stop in [*np.flatnonzero(~self.entrywise[chosen]).tolist(), chosen.size]:
+            if stop > start:
+                run = chosen[start:stop]
+                sizes = self._sizes[run]
+                shifts = (self._starts[run] - sizes.cumsum() + sizes).repeat(sizes)
+                stages.append(self._entries[shifts + np.arange(shifts.size)])
+            stages += chosen[stop : stop + 1].tolist()
+            start = stop + 1
+        return stages
+
+    def update(self, order: Order) -> None:
+        """Minimise L over each block of the order in turn."""
+        x, pull, q = self.x, self.pull, self.model.q
+        for stage in order:
+            if isinstance(stage, np.ndarray):
+                matrices = self._columns, self._form, q, self.weight
+                sweep_entries(stage, *matrices, self._curvature, self._table, x, pull, self.u)
+                continue
+            at, update = self._places[stage], self.updates[stage]
+            gradient = q[at.entries] + at.K.rmatvec(pull[at.rows])
+            if not at.P.is_zero:
+                gradient += at.P.matvec(x)
+            new = update.move(x[at.entries], gradient)
+            pull[at.rows] += self.weight[at.rows] * at.K.matvec(new - x[at.entries])
+            x[at.entries], self.u[at.entries] = new, update.u
+            self.tick()
+
+    def gradient(self) -> Array:
+        """The gradient in x of L without its terms."""
+        return self.model.q + self.model.P.matvec(self.x) + self.K.rmatvec(self.pull)
+
+    def product(self, change: Array) -> Array:
+        """The Hessian of L without its terms, times a change of x."""
+        return self.model.P.matvec(change) + self.K.rmatvec(self.weight * self.K.matvec(change))
+
+    def own_product(self, change: Array) -> Array:
+        """The same with the Hessian's diagonal blocks alone."""
+        out = self.main * change
+        for number, update in self.updates.items():
+            entries = self._places[number].entries
+            out[entries] = update.hessian.matvec(change[entries])
+        return out
+
+    def proximal_product(self, change: Array) -> Array:
+        """Each block's proximal term P_i, times its share of a change of x."""
+        out = np.zeros(change.size)
+        for number, update in self.updates.items():
+            if update.kind != "none":
+                entries = self._places[number].entries
+                out[entries] = update.proximal_product(change[entries])
+        return out
+
+    def can_write_out(self, entries: Indices) -> bool:
+        """Is a dense matrix over these entries cheap?"""
+        return entries.size <= LARGEST_WRITTEN and entries.size * self.weight.size < 1e7
+
+    def sweep_term(self, entries: Indices) -> Array:
+        """UᵀD⁻¹U, where the Hessian over the entries is D + U + Uᵀ, with D its diagonal blocks."""
+        K = self.K.take(None, entries).scaled(np.sqrt(self.weight))
+        whole = (
+            Hessian(np.zeros(entries.size), self.model.P.take(entries, entries), K).dense().array
+        )
+        rows, columns = self.owner[entries, None], self.owner[entries]
+        U = whole * (rows < columns)
+        return U.T @ invert(whole * (rows == columns))[0] @ U if U.any() else U
+
+    def point(self) -> Point:
+        """The iterate, in the user's terms."""
+        return self.form.restore(Point(self.x.copy(), self.y.copy(), self.u.copy()))
+
+    def descriptions(self) -> list[tuple[str, str]]:
+        """Each block's name, and how it is updated."""
+        return [
+            (part.name, self.updates[k].description if k in self.updates else "closed form")
+            for k, part in enumerate(self.model.parts)
+        ]

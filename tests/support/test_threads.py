@@ -1,0 +1,89 @@
+"""Solves that overlap leave the process's settings as they were."""
+
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import cvxpy as cp
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import cvxadmm
+from cvxadmm.driver import blas
+from cvxadmm.support.quiet import quietly
+
+
+def overlap(context, look):
+    """This thread enters first and leaves first. What it sees alone, with the other, and after."""
+    with ThreadPoolExecutor(1) as other:
+        here, there = ExitStack(), ExitStack()
+        here.enter_context(context())
+        seen = [look()]
+        other.submit(lambda: there.enter_context(context())).result()
+        here.close()
+        seen.append(other.submit(look).result())
+        other.submit(there.close).result()
+        return [*seen, look(), other.submit(look).result()]
+
+
+def counts():
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+
+def test_the_last_solve_gives_back_the_blas_threads():
+    with threadpool_limits(3, "blas"):
+        assert overlap(lambda: blas.limited(1), counts) == [1, 1, 3, 3]
+
+
+def test_blas_is_held_to_the_cores_at_hand(monkeypatch):
+    monkeypatch.setattr(blas, "cores", lambda: 2)
+    with threadpool_limits(3, "blas"), blas.limited(None):
+        assert counts() == 2
+
+
+@pytest.mark.parametrize("scope", [threading.local, SimpleNamespace])
+def test_a_library_may_count_by_thread_or_by_process(scope):
+    state = scope()
+    library = SimpleNamespace(
+        filepath="",
+        get_num_threads=lambda: getattr(state, "count", 8),
+        set_num_threads=lambda count: setattr(state, "count", count),
+    )
+    pool = blas._Pool(library)
+    for _ in range(2):
+        assert overlap(lambda: pool.at_most(1), pool.get) == [1, 1, 8, 8]
+    with pool.at_most(1):
+        pool.set(5)
+    assert pool.get() == 5
+
+
+def is_heard():
+    try:
+        warnings.warn("anything", RuntimeWarning, stacklevel=1)
+    except RuntimeWarning:
+        return True
+    return False
+
+
+@pytest.mark.filterwarnings("error")
+def test_quiet_spells_may_overlap():
+    before = list(warnings.filters)
+    assert overlap(quietly, is_heard) == [False, False, True, True]
+    assert warnings.filters == before
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_comparison_silences_only_itself_and_keeps_a_filter_added_meanwhile():
+    heard = []
+
+    def listen(_):
+        with ThreadPoolExecutor(1) as other:
+            heard.append((is_heard(), other.submit(is_heard).result()))
+            other.submit(warnings.simplefilter, "once", BytesWarning).result()
+
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [x[0] + 2 * x[1] == 1])
+    cvxadmm.compare(problem, callback=listen, max_iter=1)
+    assert heard == [(False, True)] and warnings.filters[0][::2] == ("once", BytesWarning, 0)
