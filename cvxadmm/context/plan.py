@@ -1,10 +1,53 @@
-"""What ran, in words."""
+"""What ran, as data. The words are made from it."""
 
+import enum
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from cvxadmm.support.text import columns, for_output, printable
 
 MOST_BLOCKS_SHOWN = 12
+
+Acceleration = Literal["anderson", "halpern"]
+ACCELERATED = {
+    "anderson": "accelerated by safeguarded Anderson extrapolation",
+    "halpern": "accelerated by restarted Halpern iteration",
+}
+
+
+class Happening(enum.StrEnum):
+    """A kind of event. Stored results hold these values."""
+
+    HANDOVER = enum.auto()
+    FINISH = enum.auto()
+    NO_FINISH = enum.auto()
+    REFIT = enum.auto()
+    ENLARGEMENT = enum.auto()
+    WORKER_LOST = enum.auto()
+
+
+_WORDING = {
+    Happening.HANDOVER: "began as a {subject}, left at iteration {iteration}: {detail}",
+    Happening.FINISH: "Newton finish after iteration {iteration} ({subject}): {detail}",
+    Happening.NO_FINISH: "no Newton finish: {detail}",
+    Happening.REFIT: "origin and units fitted to the point at iteration {iteration}",
+    Happening.ENLARGEMENT: "units enlarged to a far limit at iteration {iteration}",
+    Happening.WORKER_LOST: "a worker was lost: its blocks were rebuilt, and started afresh",
+}
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened during a run, other than a step of its method."""
+
+    kind: Happening
+    iteration: int | None = None
+    #: The route that was left, or the method that the finish used.
+    subject: str = ""
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return _WORDING[self.kind].format(**vars(self))
 
 
 @dataclass
@@ -20,14 +63,39 @@ class Plan:
     guaranteed: bool
     #: The theorem that applies, or why none does.
     guarantee: str
-    #: Scaling, acceleration, changes of route and the like.
-    notes: list[str] = field(default_factory=list)
+    #: How the problem was rewritten. They are for people: no code reads them.
+    remarks: list[str] = field(default_factory=list)
+    equilibrated: bool = False
+    acceleration: Acceleration | None = None
+    #: Has the penalty moved from its first value?
+    penalty_adapted: bool = False
+    #: Proximal terms that grew are this many times their first weights.
+    proximal_growth: float | None = None
+    events: list[Event] = field(default_factory=list)
     #: Did the Newton finish give the answer?
     polished: bool = False
 
     def __post_init__(self) -> None:
         self.blocks = [(printable(name), printable(update)) for name, update in self.blocks]
         self.guarantee = printable(self.guarantee)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format 1 stored all its notes as text."""
+        vars(self).update(remarks=state.pop("notes", []), events=[])
+        vars(self).update(state)
+
+    @property
+    def notes(self) -> list[str]:
+        """Scaling, acceleration, changes of route and the like, in words."""
+        growth = f"proximal terms grew to {self.proximal_growth or 1:g} times their first weights"
+        return [
+            *["rows and entries scaled by equilibration"] * self.equilibrated,
+            *self.remarks,
+            *([ACCELERATED[self.acceleration]] if self.acceleration else []),
+            *["penalty adapted, finitely often"] * self.penalty_adapted,
+            *[growth] * (self.proximal_growth is not None),
+            *map(str, self.events),
+        ]
 
     def __str__(self) -> str:
         shown = self.blocks

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from cvxadmm.blocks import Block
+from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
 from cvxadmm.model import Model, Point
 from cvxadmm.scaling.equilibration import Scaling, equilibrate, without_loose_limits
@@ -22,10 +23,9 @@ class Setup:
     #: A first guess or an earlier solution; None for a cold start.
     start: Point | None = None
     clock: Clock = field(default_factory=Clock)
-    #: Kept from one solve of a problem to the next. Its contents may be for other data.
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     #: Blocks that only a client's workers will load. `model` then holds b and no data.
-    deferred: list[Any] | None = None
+    deferred: list[Block] | None = None
     #: Where the model's zero lies in the user's variables, if it has been moved.
     origin: Array | None = None
 

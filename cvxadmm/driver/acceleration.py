@@ -14,8 +14,6 @@ from cvxadmm.support.arrays import Array, dot
 class Plain:
     """No acceleration."""
 
-    note = ""
-
     def __init__(self, method: Algorithm) -> None:
         self.method = method
 
@@ -27,8 +25,6 @@ class Plain:
 
 class Halpern(Plain):
     """w⁺ = w⁰/(t+2) + (t+1)/(t+2)·(2w̄ − w), restarted at w̄ as the residual ‖w̄ − w‖ falls."""
-
-    note = "accelerated by restarted Halpern iteration"
 
     def __init__(self, method: Algorithm) -> None:
         super().__init__(method)
@@ -88,8 +84,6 @@ class Anderson(Plain):
     summable bound; otherwise the plain step is taken (Zhang, O'Donoghue and Boyd, "Globally
     convergent type-I Anderson acceleration for nonsmooth fixed-point iterations").
     """
-
-    note = "accelerated by safeguarded Anderson extrapolation"
 
     def __init__(self, method: Algorithm) -> None:
         super().__init__(method)

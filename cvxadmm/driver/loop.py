@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
-from cvxadmm.context.plan import Plan
+from cvxadmm.context.plan import Event, Happening, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.driver import advice, blas
 from cvxadmm.driver.acceleration import accelerate
@@ -106,10 +107,11 @@ class Run:
     def _adopt(self, method: Algorithm) -> None:
         if self.method is not None and method is not self.method:
             self.method.close()
+            method.plan.events[:0] = self.plan.events
             self.log.say(f"switching to: {method.plan.route}")
         self.method, self.plan, self.accelerator = method, method.plan, accelerate(method)
-        if self.accelerator.note and self.accelerator.note not in self.plan.notes:
-            self.plan.notes.append(self.accelerator.note)
+        if not self.options.textbook:
+            self.plan.acceleration = self.plan.acceleration or method.acceleration
 
     def begin(self) -> None:
         self._adopt(METHODS[self.name].begin(self.setup))
@@ -297,7 +299,7 @@ class Run:
         """Begin the method again in fitted units, if there are any and it can."""
         if setup is None or self.options.textbook or not METHODS[self.name].restartable:
             return False
-        notes, method = self.plan.notes, METHODS[self.name].begin(setup)
+        method = METHODS[self.name].begin(setup)
         self.setup, self.certifier, self.finish_schedule = (
             setup,
             Certifier(setup),
@@ -305,10 +307,7 @@ class Run:
         )
         self.finish_schedule.counted, self.refits = self.iteration, self.refits + 1
         self.report = self.earlier = self.last_move = self.first_size = self.likely = None
-        method.plan.notes += [note for note in notes if note not in method.plan.notes]
-        method.plan.notes.append(
-            f"origin and units fitted to the point at iteration {self.iteration}"
-        )
+        method.plan.events.append(Event(Happening.REFIT, self.iteration))
         self._adopt(method)
         return True
 
@@ -321,7 +320,7 @@ class Run:
         if (larger := self._enlarged()) is not None:
             # The tests keep their units, since these would forgive any miss in the small entries.
             self._adopt(METHODS[self.name].begin(larger))
-            self.plan.notes.append(f"units enlarged to a far limit at iteration {self.iteration}")
+            self.plan.events.append(Event(Happening.ENLARGEMENT, self.iteration))
             self.earlier, self.first_size, self.is_enlarged = None, None, True
             return True
         return self._restart(self._fitted(report, WORTHWHILE if passing else FAR_OFF))
@@ -367,8 +366,8 @@ class Run:
                     break
         finally:  # the plan says what ran even if the time runs out
             self.earlier = earlier
-            self.plan.notes.append(self.finish_schedule.note(self.iteration))
-            self.log.say(self.plan.notes[-1])
+            self.plan.events.append(self.finish_schedule.event(self.iteration))
+            self.log.say(str(self.plan.events[-1]))
             if sharpened := self.best is not None and self.best is not before:
                 self.plan.polished = True
                 self.log.record(self.iteration, method.rho, self.best)
@@ -498,13 +497,13 @@ def run(
     method: str,
     options: Options,
     guess: Array | None = None,
-    memory: dict[str, Any] | None = None,
+    memory: Memory | None = None,
     began: float | None = None,
     audit: Audit | None = None,
 ) -> Result:
     """Solve with checked options. `guess` has NaN where nothing is known."""
-    memory = {} if memory is None else memory
-    clock = memory.setdefault("clock", Clock())  # kept factorisations go on ticking this one
+    memory = memory or Memory()
+    clock = memory.clock
     clock.reset(options.time_limit, began)
     if problem.is_deferred and options.client is None:
         try:
@@ -518,8 +517,8 @@ def run(
     usable = result.status.startswith("optimal") or (
         result.status == "user_limit" and result.plan.guaranteed
     )
-    memory["point"] = result.point if usable else None
-    memory["units"] = run.setup.scaling.entry
+    memory.point = result.point if usable else None
+    memory.units = run.setup.scaling.entry
     return result
 
 

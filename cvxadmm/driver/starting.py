@@ -16,7 +16,7 @@ def starting_point(setup: Setup, guess: Array | None) -> Point | None:
     if not options.warm_start:
         return None
     if guess is None:
-        last: Point | None = None if options.textbook else setup.memory.get("point")
+        last = None if options.textbook else setup.memory.point
         fits = last is not None and (last.x.size, last.y.size) == (model.size, model.b.size)
         return last if fits else None
     known = np.isfinite(guess)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from cvxadmm.context.options import DEFAULT_TOLERANCE
+from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish import Finish, Lifting, Ray, can_lift
 from cvxadmm.finish.conic import ConeFinish, forming_cost, has_cone_form
@@ -29,11 +30,14 @@ NEAR = 3e-3
 FIRST_ITERATIONS, MOST_ATTEMPTS = 20, 3
 # With cones, ADMM always gets this many iterations, and at least this share of the finish's cost.
 CONE_ITERATIONS, CONE_SHARE = 200, 0.4
-IMPOSSIBLE = (
-    "no Newton finish: the problem is not piecewise linear-quadratic, "
-    "even with second-order and semidefinite cones"
+IMPOSSIBLE = Event(
+    Happening.NO_FINISH,
+    detail="the problem is not piecewise linear-quadratic, "
+    "even with second-order and semidefinite cones",
 )
-TOO_LARGE = "no Newton finish: the cones' dense Schur complement would be too large"
+TOO_LARGE = Event(
+    Happening.NO_FINISH, detail="the cones' dense Schur complement would be too large"
+)
 INEXACT_SYSTEMS = ("conjugate gradients", "Kronecker eigenvectors")
 
 
@@ -109,8 +113,8 @@ class FinishSchedule:
     def is_due(self, method: Algorithm, iteration: int, report: Report) -> bool:
         """Should the finish be tried from this iterate?"""
         options = self.setup.options
-        if self.forced and not self.wanted and IMPOSSIBLE not in method.plan.notes:
-            method.plan.notes.append(IMPOSSIBLE)
+        if self.forced and not self.wanted and IMPOSSIBLE not in method.plan.events:
+            method.plan.events.append(IMPOSSIBLE)
         if not self.wanted or not (self.forced or method.plan.method == "sgs-admm"):
             return False
         work = (method.work or 4 * self._pass_cost()) + 3 * CALL
@@ -163,7 +167,7 @@ class FinishSchedule:
         last = report.optimal or iteration >= (self.setup.options.max_iter or method.max_iter)
         if self.forced and last:
             fits = self._cone_cost(method, regardless=True) < math.inf
-            method.plan.notes += [] if fits else [TOO_LARGE]
+            method.plan.events += [] if fits else [TOO_LARGE]
             return fits
         if report.optimal:
             rough = iteration >= CONE_ITERATIONS and report.error * self.tolerance > SHARP
@@ -236,9 +240,7 @@ class FinishSchedule:
             "short of the tolerance. Try a looser eps_abs and eps_rel."
         )
 
-    def note(self, iteration: int) -> str:
+    def event(self, iteration: int) -> Event:
         """What ran, for the plan."""
         stages = self.finish.summary() if self.finish else "no steps"
-        return (
-            f"Newton finish after iteration {iteration} (proximal method of multipliers): {stages}"
-        )
+        return Event(Happening.FINISH, iteration, "proximal method of multipliers", stages)

@@ -69,5 +69,5 @@ def with_agents(form: Form) -> Form:
         np.concatenate([form.entry_penalty, form.entry_penalty[copied]]),
         Point(np.concatenate([x, x[copied]]), y),
         restore,
-        (*form.notes, "each least-squares term acts on a local copy of its variable"),
+        (*form.remarks, "each least-squares term acts on a local copy of its variable"),
     )

@@ -36,7 +36,7 @@ class Form:
     start: Point
     #: A point of `model` as a point of the user's model.
     restore: Callable[[Point], Point] = lambda point: point
-    notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
     def regrouped(self, parts: Sequence[Part]) -> "Form":
         return replace(self, model=replace(self.model, parts=list(parts)))
@@ -48,8 +48,7 @@ def given_form(setup: Setup) -> Form:
     if setup.options.textbook:
         return Form(model, np.ones(model.b.size), np.ones(model.size), setup.first_point())
     rows, entries = setup.scaling.row_penalty, setup.scaling.entry_penalty
-    note = "rows and entries scaled by equilibration"
-    return Form(model, rows, entries, setup.first_point(), notes=(note,))
+    return Form(model, rows, entries, setup.first_point())
 
 
 def _padded(matrix: Stacked, rows: int, columns: int) -> Stacked:
@@ -193,7 +192,7 @@ def uncoupled(form: Form, tick: Tick = no_tick) -> Form:
         np.concatenate([form.entry_penalty, np.ones(z.size)]),
         Point(np.concatenate([form.start.x, z]), np.concatenate([form.start.y, pushes])),
         restore,
-        (*form.notes, "the quadratic that couples blocks, ½‖Rx‖², has Rx as a block of its own"),
+        (*form.remarks, "the quadratic that couples blocks, ½‖Rx‖², has Rx as a block of its own"),
     )
 
 
@@ -234,5 +233,5 @@ def with_copies(form: Form, parts: Sequence[Part]) -> Form:
         np.concatenate([form.entry_penalty, penalty]),
         Point(np.concatenate([start.x, start.x[copied]]), np.concatenate([start.y, pushes])),
         restore,
-        (*form.notes, "nonsmooth terms act on copies"),
+        (*form.remarks, "nonsmooth terms act on copies"),
     )

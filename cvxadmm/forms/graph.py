@@ -35,7 +35,7 @@ def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Array, Indices]:
     model, memory = setup.model, setup.memory
     C, folded, pieces = model.C, np.zeros(model.d.size, bool), []
     counts = C.row_counts()
-    known = memory.get("grams", [])
+    known = memory.grams
     grams: list[tuple[Piece, Dense]] = []
     for piece in C.pieces:
         alone = (counts[piece.row_slice] == max(piece.columns.size, 2)).all()
@@ -48,7 +48,7 @@ def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Array, Indices]:
             grams.append((piece, gram))
             pieces.append(Piece(gram, piece.columns, piece.columns, piece.right, piece.right))
             folded[piece.row_slice] = True
-    memory["grams"] = grams
+    memory.grams = grams
     if not pieces:
         return model.P, model.q, np.arange(model.d.size)
     P = model.P

@@ -92,7 +92,7 @@ def _standard(form: Form, bound: Function) -> Form:
     def restore(point: Point) -> Point:
         return Point(anchor + np.bincount(source, sign * point.x[:k], n), point.y[:m])
 
-    return Form(standard, np.ones(shape[0]), np.ones(shape[1]), start, restore, form.notes)
+    return Form(standard, np.ones(shape[0]), np.ones(shape[1]), start, restore, form.remarks)
 
 
 def _scaled(form: Form) -> Form:
@@ -131,7 +131,7 @@ def _preconditioned(form: Form, tick: Tick) -> Form:
         form.entry_penalty,
         Point(form.start.x, vectors @ ((form.start.y / roots) @ vectors / gains)),
         restore,
-        (*form.notes, "rows preconditioned by (AAᵀ)^(−1/2)"),
+        (*form.remarks, "rows preconditioned by (AAᵀ)^(−1/2)"),
     )
 
 
@@ -158,7 +158,7 @@ def _dual(form: Form, runs: list[Indices]) -> Form:
         1 / np.concatenate([form.row_penalty, form.entry_penalty[bounded]]),
         Point(np.concatenate([-form.start.y, costs]), form.start.x),
         lambda point: form.restore(Point(point.y, -point.x[:m])),
-        (*form.notes, "the dual linear program"),
+        (*form.remarks, "the dual linear program"),
     )
 
 

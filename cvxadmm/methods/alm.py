@@ -71,7 +71,15 @@ class MethodOfMultipliers(Sequential):
             self.stride, self.max_iter, self.work = 1, 5000, 10 * (self.work or 0)
         if self.inner == "cg":
             blocks = [(part.name, "conjugate gradients") for part in form.model.parts]
-            self.plan = Plan(self.name, "inner solver: cg", blocks, proved, why, list(form.notes))
+            self.plan = Plan(
+                self.name,
+                "inner solver: cg",
+                blocks,
+                proved,
+                why,
+                list(form.remarks),
+                not setup.options.textbook,
+            )
         else:
             self.describe(f"inner solver: {self.inner}", proved, why)
 

@@ -1,10 +1,10 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar, Protocol
 
 from cvxadmm.context.options import Option
-from cvxadmm.context.plan import Plan
+from cvxadmm.context.plan import Acceleration, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array
@@ -60,7 +60,7 @@ class Algorithm(ABC):
     #: Rough count of the operations in one iteration, if known.
     work: float | None = None
     #: Either kind needs a `step` that is firmly nonexpansive on `state` in the norm of `metric`.
-    acceleration: Literal["anderson", "halpern"] | None = None
+    acceleration: Acceleration | None = None
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup

@@ -150,6 +150,4 @@ class ProxJacobiADMM(Parallel):
     def _double(self) -> None:
         self.recipe = self.terms = replace(self.terms, level=2 * (self.terms.level or 1))
         self.tune()
-        start = "proximal terms grew "
-        self.plan.notes[:] = [note for note in self.plan.notes if not note.startswith(start)]
-        self.plan.notes.append(f"{start}to {self.terms.level:g} times their first weights")
+        self.plan.proximal_growth = self.terms.level

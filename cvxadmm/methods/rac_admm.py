@@ -59,7 +59,9 @@ class RandomlyAssembled(Sequential):
         blocks = [(f"group {k + 1}", f"{size} random entries") for k, size in enumerate(sizes)]
         blocks += [(part.name, "kept whole") for part in self.whole]
         verdict = expected_convergence(self, len(blocks))
-        self.plan = Plan(self.name, "random blocks", blocks, *verdict, list(form.notes))
+        self.plan = Plan(
+            self.name, "random blocks", blocks, *verdict, list(form.remarks), not options.textbook
+        )
 
     def _write_hessian(self) -> None:
         model, L = self.form.model, self.L

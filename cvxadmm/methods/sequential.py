@@ -52,8 +52,9 @@ class Sequential(Algorithm):
         self.adaptive_rho = AdaptiveRho(self.L.x, self.L.y)
 
     def describe(self, route: str, guaranteed: bool, why: str) -> None:
-        self.plan = Plan(self.name, route, self.L.descriptions(), guaranteed, why)
-        self.plan.notes += self.form.notes
+        blocks, remarks = self.L.descriptions(), list(self.form.remarks)
+        equilibrated = not self.setup.options.textbook
+        self.plan = Plan(self.name, route, blocks, guaranteed, why, remarks, equilibrated)
 
     def accelerate(self) -> None:
         """Ask for the acceleration that suits the problem."""
@@ -65,8 +66,7 @@ class Sequential(Algorithm):
     def set_rho(self, rho: float) -> None:
         self.rho = rho
         self.L.set_rho(rho)
-        if (note := "penalty adapted, finitely often") not in self.plan.notes:
-            self.plan.notes.append(note)
+        self.plan.penalty_adapted = True
 
     @cached_property
     def reach(self) -> Array:

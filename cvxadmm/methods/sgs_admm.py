@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form
 from cvxadmm.forms.groups import sweep_and_copies
@@ -95,8 +96,8 @@ class InPlace(Symmetric):
                 form = self.form if grew else replace(self.form, start=progress.point)
                 successor = WithCopies(self.setup, form)
                 reason = "its residual had grown" if grew else "it had stalled"
-                note = f"began as a sweep in place, left at iteration {iteration}: {reason}"
-                successor.plan.notes.append(note)
+                left = Event(Happening.HANDOVER, iteration, self.plan.route, reason)
+                successor.plan.events.append(left)
                 return successor
         return super().adapt(iteration, progress)
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from cvxadmm.context.options import Option, positive
-from cvxadmm.context.plan import Plan
+from cvxadmm.context.plan import Event, Happening, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, uncoupled
 from cvxadmm.methods.base import Algorithm, Progress
@@ -176,14 +176,12 @@ class Parallel(Algorithm):
         self.plan = Plan(
             self.name, f"{route}, on {sharded.executor.place}", blocks, guaranteed, why
         )
-        notes = sharded.form.notes if sharded.form else ()
-        self.plan.notes += [note for note in notes if "equilibration" not in note]
-        if self.scaled:
-            self.plan.notes.append("rows and entries scaled by equilibration")
+        self.plan.remarks += sharded.form.remarks if sharded.form else ()
+        self.plan.equilibrated = self.scaled
         self.adapts = guaranteed and self.scaled
         if guaranteed and not options.textbook and self.tau <= 1 and self.overlap is not None:
             self.anderson = ShardedAnderson()
-            self.plan.notes.append(ShardedAnderson.note)
+            self.plan.acceleration = "anderson"
 
     def update(self, now: State, w: Array, rank: int = 0) -> State:
         """Update a group of blocks at once. The second group's move is part of the first's."""
@@ -241,7 +239,7 @@ class Parallel(Algorithm):
         self.losses = self.sharded.executor.losses
         self.now = self.mark = self.sharded.rest(self.now)
         self.anderson, self.seen = self.anderson and ShardedAnderson(), None
-        self.plan.notes.append("a worker was lost: its blocks were rebuilt, and started afresh")
+        self.plan.events.append(Event(Happening.WORKER_LOST))
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         """Now and then, move ρ so that x and y have travelled equally far in the step's norm."""
@@ -258,8 +256,7 @@ class Parallel(Algorithm):
         if not 0.6 < rho / self.rho < 1 / 0.6:
             self.rho, self.changes = rho, self.changes + 1
             self.tune()
-            if self.changes == 1:
-                self.plan.notes.append("penalty adapted, finitely often")
+            self.plan.penalty_adapted = True
         return None
 
     def point(self) -> Point:

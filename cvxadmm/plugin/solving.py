@@ -13,6 +13,7 @@ from cvxpy.reductions.solution import Solution
 
 from cvxadmm import driver, reference
 from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.audit import Auditor
@@ -36,7 +37,7 @@ class _Kept:
     """What a solve leaves for the next solve of the same problem."""
 
     decomposition: Decomposition | None = None
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     #: The point that the variables were last given.
     written: Array | None = None
 
@@ -76,7 +77,8 @@ def _solution(kept: _Kept, auditor: Auditor, result: driver.Result) -> Solution:
     status, point, decomposition = result.status, result.point, auditor.decomposition
     values, duals, kept.written = {}, {}, None
     if status in settings.SOLUTION_PRESENT:
-        answer = auditor.answer(point.x, kept.memory.get("units", np.ones(point.x.size)))
+        units = np.ones(point.x.size) if kept.memory.units is None else kept.memory.units
+        answer = auditor.answer(point.x, units)
         values, duals, kept.written = answer.values, decomposition.duals(point), answer.x
         if answer.objective is not None and (
             status == cp.USER_LIMIT or np.isfinite(answer.objective)

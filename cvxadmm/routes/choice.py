@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.costs import ITERATIVE, factors_may_fill_in
@@ -67,12 +68,8 @@ class HandoverRule:
             successor = SweepWithCopies(self.setup, self.graph, start, self)
         else:
             return None
-        earlier = [
-            note for note in sweep.plan.notes if note.startswith("began") or "Newton" in note
-        ]
         reason = "it had stalled" if self.strikes else "it had cost as much as factorising"
-        note = f"began as a {sweep.plan.route}, left at iteration {iteration}: {reason}"
-        successor.plan.notes += [*earlier, note]
+        successor.plan.events.append(Event(Happening.HANDOVER, iteration, sweep.plan.route, reason))
         return successor
 
 

@@ -83,8 +83,8 @@ class SweepInPlace(Algorithm):
             proved, why = self.tau < GOLDEN_RATIO, "a sweep of quadratic blocks, for step < 1.618"
         else:
             proved, why = False, UNPROVED
-        notes = ["equilibrated; adaptive penalty for each row"]
-        return Plan("sgs-admm", "sweep in place", blocks, proved, why, notes)
+        remarks = ["adaptive penalty for each row"]
+        return Plan("sgs-admm", "sweep in place", blocks, proved, why, remarks, equilibrated=True)
 
     def _use_penalty(self) -> None:
         graph, n = self.graph, self.graph.n

@@ -7,10 +7,9 @@
 This is Douglas-Rachford splitting, so it converges for every convex problem that has a solution.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from cvxadmm.context.memory import Factors
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
@@ -27,15 +26,6 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 RELAXATION = 1.4
 
 
-class Factors(NamedTuple):
-    """What the next solve may reuse. It does not refer to the run, so that is freed at once."""
-
-    graph: Graph
-    penalties: Penalties
-    system: System
-    weights: Array
-
-
 class Merged(Algorithm):
     stride = 10
     max_iter = 100_000
@@ -48,8 +38,16 @@ class Merged(Algorithm):
     ) -> None:
         super().__init__(setup)
         self.graph, self.candidate = graph, candidate
+        self._proxed: tuple[Array, Array] | None = None
         self.tau = setup.options.step or 1.0
-        self.penalties = Penalties(graph, setup.options.rho, self.stiffness)
+        self.penalties = Penalties(
+            graph.unit_penalty,
+            graph.terms,
+            graph.is_equality,
+            graph.n,
+            setup.options.rho,
+            self.stiffness,
+        )
         prox_cost = sum(term.function.cost(term.index.size) for term in graph.terms)
         self.work = candidate.solve_cost + prox_cost + 5 * (graph.n + graph.m)
         if self.tau == 1:
@@ -74,7 +72,7 @@ class Merged(Algorithm):
         proved = self.tau < GOLDEN_RATIO
         why = "two-block ADMM, with finitely many penalty changes" if proved else "step ≥ 1.618"
         return Plan(
-            "sgs-admm", self.route, blocks, proved, why, ["equilibrated; adaptive penalties"]
+            "sgs-admm", self.route, blocks, proved, why, ["adaptive penalties"], equilibrated=True
         )
 
     def _factor(self, system: System) -> System:
@@ -93,11 +91,11 @@ class Merged(Algorithm):
 
     def _recall(self) -> System | None:
         """The last solve's factorisation and penalties, if its matrices are the same."""
-        last: Factors | None = self.setup.memory.pop(self.route, None)
+        last = self.setup.memory.factors.pop(type(self), None)
         graph = self.graph
         if last is None or self.setup.options.rho is not None:
             return None
-        if not (graph.K.equals(last.graph.K) and graph.P.equals(last.graph.P)):
+        if not (graph.K.equals(last.K) and graph.P.equals(last.P)):
             return None
         if not self.penalties.inherit(last.penalties):
             return None
@@ -107,9 +105,9 @@ class Merged(Algorithm):
         )
 
     def close(self) -> None:
-        if hasattr(self, "plan") and self.sound:
-            kept = Factors(self.graph, self.penalties, self.system, self.weights)
-            self.setup.memory[self.route] = kept
+        if self.sound:
+            kept = Factors(self.graph.P, self.graph.K, self.penalties, self.system, self.weights)
+            self.setup.memory.factors[type(self)] = kept
 
     def _use_penalties(self) -> None:
         self.penalty, self.rho, self.sound = self.penalties.vector, self.penalties.overall, True
@@ -120,7 +118,7 @@ class Merged(Algorithm):
         self.w = z + np.divide(u, self.penalty, out=np.zeros(u.size), where=self.penalty > 0)
 
     def _prox(self) -> Array:
-        if getattr(self, "_proxed", (None,))[0] is not self.w:
+        if self._proxed is None or self._proxed[0] is not self.w:
             self._proxed = self.w, self.graph.prox(self.w, self.steps)
         return self._proxed[1]
 

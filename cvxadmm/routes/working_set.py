@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxadmm.context.memory import Memory
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
 from cvxadmm.methods.base import Algorithm, Progress
@@ -80,13 +81,13 @@ class WorkingSet(Algorithm):
     ) -> None:
         super().__init__(setup)
         self.held, self.x, self.whole = held, start.x, whole
-        small = replace(setup, model=_without(setup.model, held, start.x), memory={})
+        small = replace(setup, model=_without(setup.model, held, start.x), memory=Memory())
         graph = Graph(small)
         first = Point(start.x[~held], start.y, None if start.u is None else start.u[~held])
         self.inner = inner = Merged(small, graph, graph.system_candidate, first)
         self.plan, self.acceleration, self.work = inner.plan, inner.acceleration, inner.work
         self.rho = inner.rho
-        self.plan.notes.append(f"working set: {held.sum()} of {held.size} entries held at rest")
+        self.plan.remarks.append(f"working set: {held.sum()} of {held.size} entries held at rest")
 
     def step(self) -> None:
         self.inner.step()

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxadmm.forms.graph import Graph
+from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.support.arrays import Array
+from cvxadmm.support.arrays import Array, Mask
 
 # Entries with no term are all but left alone.
 LOOSE = 1e-5
@@ -19,21 +19,29 @@ class Penalties:
     """ρ_j = the entry's unit penalty × the level of its class × its own weight.
 
     A class is one term, on variables or on rows. Its level moves toward ‖Δu‖/‖Δz‖, the curvature
-    that the term has shown since the last look. Each elementwise row or bound has its own weight, which goes up
-    while it rests on a bound or a kink, and down while it stays on a straight piece.
+    that the term has shown since the last look. Each elementwise row or bound has its own weight,
+    which rises while it rests on a bound or a kink, and falls while it stays on a straight piece.
     """
 
-    def __init__(self, graph: Graph, rho: float | None, stiffness: float) -> None:
-        self.graph, self.unit = graph, graph.unit_penalty
+    def __init__(
+        self,
+        unit: Array,
+        terms: list[Term],
+        is_equality: Mask,
+        first_row: int,
+        rho: float | None,
+        stiffness: float,
+    ) -> None:
+        self.unit, self.terms, self.is_equality = unit, terms, is_equality
         self.classes = np.zeros(self.unit.size, np.intp)  # 0 is for the entries with no term
         self.elementwise = np.zeros(self.unit.size, bool)
-        for k, term in enumerate(graph.terms):
-            self.classes[term.entries] = 2 * k + 1 + (term.index >= graph.n)
+        for k, term in enumerate(terms):
+            self.classes[term.entries] = 2 * k + 1 + (term.index >= first_row)
             self.elementwise[term.entries] = isinstance(term.function, Piecewise)
         if stiffness == 1:  # a sweep, which uneven penalties would slow
             self.elementwise[:] = False
-            self.classes[graph.is_equality] = 2 * len(graph.terms) + 1
-        self.levels = np.full(2 * len(graph.terms) + 2, float(rho or 1.0))
+            self.classes[is_equality] = 2 * len(terms) + 1
+        self.levels = np.full(2 * len(terms) + 2, float(rho or 1.0))
         self.weight = np.ones(self.unit.size)
         self.stiff, self.loose = stiffness, LOOSE
         self.changes, self.next_look = 0, 0
@@ -42,7 +50,7 @@ class Penalties:
     def _combine(self) -> None:
         self.overall = float(self.levels[0])
         shape = np.where(self.classes, self.weight, self.loose)
-        shape[self.graph.is_equality] = self.stiff
+        shape[self.is_equality] = self.stiff
         self.vector = self.unit * shape * self.levels[self.classes]
 
     def soften(self) -> bool:
@@ -58,8 +66,8 @@ class Penalties:
         if not (
             self.levels.size == other.levels.size
             and np.array_equal(self.classes, other.classes)
-            and np.array_equal(self.graph.is_equality, other.graph.is_equality)
-            and all(term.has_one_value_per_group(other.vector) for term in self.graph.terms)
+            and np.array_equal(self.is_equality, other.is_equality)
+            and all(term.has_one_value_per_group(other.vector) for term in self.terms)
         ):
             return False
         self.unit, self.levels, self.weight = other.unit, other.levels, other.weight

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxadmm.context.memory import Memory
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.partition import owners
 from cvxadmm.model import Point
@@ -103,7 +104,7 @@ def refitted(setup: Setup, point: Point, factors: Array) -> Setup:
     origin = centre if setup.origin is None else setup.origin + centre
     anchor = None if point.anchor is None else point.anchor - centre
     start = Point(x - centre, point.y, point.u, anchor)
-    memory = {"grams": setup.memory.get("grams", [])}
+    memory = Memory(grams=setup.memory.grams)
     new = replace(setup, model=model.shifted(centre), start=start, memory=memory, origin=origin)
     new.slacks, new.scaling = setup.slacks, resized(new.model, setup.scaling, factors, start.x)
     return new
@@ -122,6 +123,6 @@ def enlarged(setup: Setup, point: Point, ray: Array) -> Setup | None:
         return None
     factors = np.ones(int(scaling.part.max()) + 1)
     factors[scaling.part[: model.size][ray != 0]] = step
-    new = replace(setup, start=None, memory={})
+    new = replace(setup, start=None, memory=Memory())
     new.slacks, new.scaling = setup.slacks, resized(model, scaling, factors, point.x)
     return new

@@ -35,9 +35,9 @@ def runs(monkeypatch):
     """The model, guess and memory of every run."""
     seen, run = [], driver.run
 
-    def spy(problem, method, options, guess, memory, began):
+    def spy(problem, method, options, guess, memory, began, audit):
         seen.append((problem.model, guess, memory))
-        return run(problem, method, options, guess, memory, began)
+        return run(problem, method, options, guess, memory, began, audit)
 
     monkeypatch.setattr(driver, "run", spy)
     return seen

@@ -60,7 +60,9 @@ def test_the_problem_is_left_as_it_was(solved):
 
     def state():
         kept = vars(problem).get(plugin.KEPT)
-        memory = [] if kept is None else [kept.decomposition, kept.written, *kept.memory.values()]
+        memory = (
+            [] if kept is None else [kept.decomposition, kept.written, *vars(kept.memory).values()]
+        )
         duals = [constraint.dual_value for constraint in problem.constraints]
         return [x.value, kept, *duals, *memory, *vars(problem).values(), problem._cache.key]
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cvxadmm import Block, BlockProblem, prox
+from cvxadmm.context.memory import Memory
 from cvxadmm.driver import read_options, run
 from cvxadmm.operators import interruptible
 from cvxadmm.support.clock import Clock, TimeUp, interruptibly
@@ -90,7 +91,7 @@ def test_the_limit_reaches_each_dense_factorisation(problem, method, options, mo
     monkeypatch.setattr(np.linalg, "eigh", endless)
     monkeypatch.setattr(np.linalg, "svd", endless)
     try:
-        result = run(problem, method, read_options(method, options), memory={"clock": clock})
+        result = run(problem, method, read_options(method, options), memory=Memory(clock))
     finally:
         release.set()
     assert len(stuck) == 1 and result.status == "user_limit" and "time_limit" in result.message
