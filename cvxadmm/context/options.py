@@ -18,6 +18,8 @@ class Option:
     default: Any
     accepts: Callable[[Any], bool]
     expects: str
+    #: Is its value made an int, so that 1e5 can stand for a count?
+    whole: bool = False
 
 
 def is_number(value: Any) -> bool:
@@ -33,12 +35,16 @@ def positive(default: float | None = None) -> Option:
 
 
 def count(default: int | None = None, least: int = 1) -> Option:
-    return Option(default, lambda v: is_count(v, least), f"a whole number, at least {least}")
+    return Option(default, lambda v: is_count(v, least), f"a whole number, at least {least}", True)
 
 
 def between(low: float, high: float, default: float | None = None) -> Option:
     expects = f"a number strictly between {low:g} and {high:g}"
     return Option(default, lambda v: is_number(v) and low < v < high, expects)
+
+
+def share(default: float) -> Option:
+    return Option(default, lambda v: is_number(v) and 0 < v <= 1, "a number above 0, at most 1")
 
 
 def switch(default: bool | None = False) -> Option:

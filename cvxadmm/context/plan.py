@@ -79,6 +79,10 @@ class Plan:
         self.blocks = [(printable(name), printable(update)) for name, update in self.blocks]
         self.guarantee = printable(self.guarantee)
 
+    @classmethod
+    def not_begun(cls, method: str) -> "Plan":
+        return cls(method, "not begun", [], False, "the time ran out during set-up")
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Format 1 stored all its notes as text."""
         vars(self).update(remarks=state.pop("notes", []), events=[])

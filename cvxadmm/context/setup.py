@@ -15,6 +15,9 @@ from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import Clock
 from cvxadmm.support.rounding import EPSILON
 
+# In units: short enough to leave a point almost where it is, long enough to keep u's digits.
+SHORT_STEP = 0.01
+
 
 @dataclass(eq=False)
 class Setup:
@@ -47,6 +50,16 @@ class Setup:
     @cached_property
     def relaxed(self) -> Model:
         return without_loose_limits(self.model, self.scaling.entry)
+
+    def prox_gradient_step(self, x: Array, slope: Array) -> tuple[Array, Array]:
+        """Move the entries that have terms by one short step. Also the subgradient there."""
+        x, u, steps = x.copy(), np.zeros(x.size), SHORT_STEP / self.scaling.entry_penalty
+        for term in self.model.terms:
+            at, step = term.entries, steps[term.entries]
+            target = x[at] - step * slope[at]
+            x[at] = term.function.prox(target, step)
+            u[at] = (target - x[at]) / step
+        return x, u
 
     def first_point(self) -> Point:
         """A copy of the start, or zeros."""

@@ -1,7 +1,7 @@
-"""The one loop: options, stopping, acceleration, certificates and the log."""
+"""The one loop: options, the table of methods, stopping and the log."""
 
-from cvxadmm.driver.loop import iterate, not_begun, run, solve
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
+from cvxadmm.driver.solving import iterate, not_begun, run, solve
 
 __all__ = ["Iterate", "Result", "iterate", "not_begun", "read_options", "run", "solve"]

@@ -11,7 +11,8 @@ LIKELY = (
     "The certificate rules out points of ordinary size, but could not be made firm. "
     "If the solution may be huge, rescale the variables."
 )
-OFFSET = "The point is accurate beside its own size, but not beside its distances to the data."
+NO_FEASIBLE_POINT = "There is a ray of descent, but no feasible point was confirmed."
+NOT_BEGUN = "Stopped at time_limit while reading the problem. Try a higher time_limit."
 
 
 def divergence(plan: Plan, iteration: int) -> str:

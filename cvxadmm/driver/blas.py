@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's pool, so that it is found below)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from cvxadmm.support.clock import Clock, interruptibly
 from cvxadmm.support.machine import cores
@@ -36,7 +35,7 @@ class _Pool:
     Some libraries keep one count for the process. Others, such as MKL, keep one for each thread.
     """
 
-    def __init__(self, library: Any) -> None:
+    def __init__(self, library: LibController) -> None:
         self.path, self.get = library.filepath, library.get_num_threads
         # threadpoolctl's public setter may heed only the first thread that ever called it.
         self.set = getattr(library, "_real_set_num_threads", library.set_num_threads)

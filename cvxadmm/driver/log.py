@@ -1,7 +1,7 @@
 """A run's history, its live log and its progress bar."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from cvxadmm.support.quiet import quietly
 from cvxadmm.support.text import for_output
 from cvxadmm.verify.optimality import Report
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 COLUMNS = ("iteration", "objective", "primal_residual", "dual_residual", "rho", "seconds")
 
 
@@ -20,7 +23,7 @@ class Log:
         self.options, self.clock = setup.options, setup.clock
         self.rows: list[tuple[float, ...]] = []
         self.printed_at = (0, 0.0)
-        self.bar: Any = None
+        self.bar: tqdm | None = None
         self.first_error: float | None = None
 
     def begin(self, plan: Plan) -> None:
@@ -50,14 +53,14 @@ class Log:
         if iteration >= 1.5 * last_iteration or seconds > last_seconds + 1:
             self._print_last()
         if self.bar is not None and math.isfinite(report.error):
-            self._move_bar(iteration, report.error)
+            self._move_bar(self.bar, iteration, report.error)
 
-    def _move_bar(self, iteration: int, error: float) -> None:
+    def _move_bar(self, bar: "tqdm", iteration: int, error: float) -> None:
         """The bar shows the share gained of the digits that were missing at first."""
         missing = math.log(max(error, 1.0))
         self.first_error = max(self.first_error or 0.0, missing, 1e-9)
-        self.bar.set_postfix_str(f"iteration {iteration}", refresh=False)
-        self.bar.update(max(0, int(100 * (1 - missing / self.first_error)) - self.bar.n))
+        bar.set_postfix_str(f"iteration {iteration}", refresh=False)
+        bar.update(max(0, int(100 * (1 - missing / self.first_error)) - bar.n))
 
     def _print_last(self) -> None:
         row = self.rows[-1]
@@ -73,7 +76,7 @@ class Log:
     def close(self, status: str | None = None) -> None:
         """Leave the bar full if the run reached a verdict, and say how it ended."""
         if self.bar is not None:
-            if status not in (None, "user_limit", "optimal_inaccurate"):
+            if status in ("optimal", "infeasible", "unbounded"):
                 self.bar.n = self.bar.total
             count = f", iteration {self.rows[-1][0]}" if self.rows else ""
             self.bar.set_postfix_str(f"{status or 'stopped'}{count}", refresh=False)

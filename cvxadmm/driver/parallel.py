@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
 from cvxadmm.context.setup import Setup
 from cvxadmm.driver.loop import Run
@@ -21,6 +22,7 @@ from cvxadmm.methods.simultaneous import Parallel
 from cvxadmm.parallel.sharded_problem import outline
 from cvxadmm.scaling.equilibration import Scaling
 from cvxadmm.support.arrays import largest
+from cvxadmm.verify.claims import Audit
 from cvxadmm.verify.optimality import Certifier, Report, norm
 from cvxadmm.verify.remote import (
     ReducedCertifier,
@@ -42,8 +44,8 @@ class ParallelRun(Run):
 
     method: Parallel
 
-    def __init__(self, name: str, setup: Setup) -> None:
-        super().__init__(name, setup)
+    def __init__(self, name: str, setup: Setup, audit: Audit | None = None) -> None:
+        super().__init__(name, setup, audit)
         self.points: weakref.WeakSet[RemotePoint] = weakref.WeakSet()
         self.previous: ReducedReport | None = None
         self.next_search = 0
@@ -108,17 +110,17 @@ class ParallelRun(Run):
         self.next_search = int(1.3 * self.iteration)
         if self.setup.deferred:
             dy = report.state.y - previous.state.y
-            if proof := prove_infeasible(self.sharded, dy, report.size):
-                self._weigh("infeasible", proof)
+            proof = prove_infeasible(self.sharded, dy, report.size)
+            self._end_without_solution(self.search.weigh(proof, self.iteration, infeasible=True))
         else:
             before, now = (self.sharded.point(r.state) for r in (previous, report))
             if previous.is_current:
                 self._examine(Ray(now, now.x - before.x, now.y - before.y))
 
-    def _polish(self, method: Algorithm, start: Report) -> bool:
+    def _finish(self, method: Algorithm, start: Report) -> bool:
         if isinstance(start, ReducedReport):
             start = self._fetched(start)
-        return start.finite and super()._polish(method, start)
+        return start.finite and super()._finish(method, start)
 
     def _size(self, report: Report) -> float:
         if not isinstance(report, ReducedReport):
@@ -161,10 +163,8 @@ class ParallelRun(Run):
         return super().result()
 
 
-def parallel_run(name: str, problem: BlockProblem, options: Options, **rest: Any) -> Run:
-    """A run of one of the built-in parallel methods."""
-    if options.client is None or not problem.is_deferred:
-        return ParallelRun(name, Setup(problem.model, options, **rest))
+def deferred_setup(problem: BlockProblem, options: Options, memory: Memory) -> Setup:
+    """The set-up for blocks that only a client's workers will load."""
     for refused, what in (
         (problem.H is not None, "H"),
         (options.blocks not in (None, "auto", "variables"), "blocks="),
@@ -175,6 +175,7 @@ def parallel_run(name: str, problem: BlockProblem, options: Options, **rest: Any
                 f"{what} needs all the data in one place, but deferred blocks stay on the workers. "
                 "Leave it out, or solve without a client."
             )
-    setup, ones = Setup(outline(problem.b), options, deferred=problem.blocks, **rest), np.ones
-    setup.scaling = Scaling(ones(0), ones(problem.b.size), ones(0), ones(problem.b.size))
-    return ParallelRun(name, setup)
+    setup = Setup(outline(problem.b), options, None, memory.clock, memory, problem.blocks)
+    entries, rows = np.ones(0), np.ones(problem.b.size)
+    setup.scaling = Scaling(entries, rows, entries, rows)
+    return setup

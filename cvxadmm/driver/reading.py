@@ -20,7 +20,7 @@ def _value(name: str, option: Option, given: dict[str, Any]) -> Any:
         return option.default
     if not option.accepts(value):
         raise ValueError(f"Option {name!r} must be {option.expects}, not {value!r}.")
-    return int(value) if option.expects.startswith("a whole number") else value
+    return int(value) if option.whole else value
 
 
 def read_options(method: str, given: dict[str, Any]) -> Options:

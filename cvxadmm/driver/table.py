@@ -14,12 +14,12 @@ from cvxadmm.methods.prox_jacobi_admm import ProxJacobiADMM
 from cvxadmm.methods.rac_admm import RandomlyAssembled
 from cvxadmm.methods.rp_admm import RandomlyPermuted
 from cvxadmm.methods.split_admm import SplitADMM
-from cvxadmm.routes.choice import SymmetricGaussSeidel
+from cvxadmm.routes.choice import SweepOrRoute
 
 METHODS: dict[str, type[Algorithm]] = {
     method.name: method
     for method in (
-        SymmetricGaussSeidel,
+        SweepOrRoute,
         DirectADMM,
         RandomlyPermuted,
         RandomlyAssembled,

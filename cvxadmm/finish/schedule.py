@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from numpy.linalg import norm
+
 from cvxadmm.context.options import DEFAULT_TOLERANCE
 from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
@@ -10,10 +12,9 @@ from cvxadmm.finish import Finish, Lifting, Ray, can_lift
 from cvxadmm.finish.conic import ConeFinish, forming_cost, has_cone_form
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, product_cost
-from cvxadmm.methods.base import Algorithm
+from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.model import Point
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.verify.optimality import Report, norm
 
 # Steps in a typical finish from far away, and from a point that has converged.
 FAR_STEPS, NEAR_STEPS = 20, 4
@@ -44,10 +45,10 @@ INEXACT_SYSTEMS = ("conjugate gradients", "Kronecker eigenvectors")
 class FinishSchedule:
     """Weighs the work that a run has done, and seems to have left, against the finish's cost."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup, options = setup, setup.options
+    def __init__(self, setup: Setup, by_default: bool, iteration: int = 0) -> None:
+        self.setup, self.by_default, options = setup, by_default, setup.options
         self.forced = bool(options.polish)
-        wanted = self.forced or (options.polish is None and not options.textbook)
+        wanted = self.forced or (by_default and options.polish is None and not options.textbook)
         others = [t.function for t in setup.model.terms if not isinstance(t.function, Piecewise)]
         self.has_cones = not all(map(can_lift, others))
         possible = not self.has_cones or all(map(has_cone_form, others))
@@ -60,23 +61,22 @@ class FinishSchedule:
         self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
         self.graph: Graph | None = None
         self.finish: Finish | ConeFinish | None = None
-        self.spent, self.counted = 0.0, 0
+        self.spent, self.counted = 0.0, iteration
         self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
         #: (operations spent, least error so far), a few times for each doubling of the former.
         self.errors: list[tuple[float, float]] = []
 
     def again(self, setup: Setup) -> "FinishSchedule":
         """A fresh start at a tighter tolerance, with the work so far to its credit."""
-        other = FinishSchedule(setup)
-        other.spent, other.counted, other.graph = self.spent, self.counted, self.graph
-        other.lifting = self.lifting
+        other = FinishSchedule(setup, self.by_default, self.counted)
+        other.spent, other.graph, other.lifting = self.spent, self.graph, self.lifting
         return other
 
     def _graph(self, method: Algorithm) -> Graph:
         if self.graph is None and self.must_lift:
             self.lifting = Lifting(self.setup)
             self.graph = Graph(self.lifting.setup)
-        self.graph = self.graph or getattr(method, "graph", None) or Graph(self.setup)
+        self.graph = self.graph or method.graph or Graph(self.setup)
         return self.graph
 
     def _pass_cost(self) -> float:
@@ -86,7 +86,7 @@ class FinishSchedule:
 
     def _step_cost(self, method: Algorithm) -> float:
         """Of one Newton step; infinite if there is none, or it is too early to find out."""
-        known = self.graph or getattr(method, "graph", None)
+        known = self.graph or method.graph
         priced = known is not None and "system_candidate" in vars(known)
         if not priced or (self.must_lift and self.graph is None):
             passes = PRICING / 10 if priced or self.forced else PRICING
@@ -110,12 +110,12 @@ class FinishSchedule:
         gained = math.log(before / least) if least < before < math.inf else 0.0
         return (self.spent - then) * math.log(max(least, 1.0)) / gained if gained else math.inf
 
-    def is_due(self, method: Algorithm, iteration: int, report: Report) -> bool:
+    def is_due(self, method: Algorithm, iteration: int, report: Progress) -> bool:
         """Should the finish be tried from this iterate?"""
         options = self.setup.options
         if self.forced and not self.wanted and IMPOSSIBLE not in method.plan.events:
             method.plan.events.append(IMPOSSIBLE)
-        if not self.wanted or not (self.forced or method.plan.method == "sgs-admm"):
+        if not self.wanted:
             return False
         work = (method.work or 4 * self._pass_cost()) + 3 * CALL
         self.spent += (iteration - self.counted) * work + 4 * self._pass_cost() + 80 * CALL
@@ -138,7 +138,7 @@ class FinishSchedule:
         slowed = self._remaining(report.error) > cost
         return self.spent >= (SHARE if slowed else 1.5) * cost
 
-    def _is_due_at_the_end(self, method: Algorithm, report: Report) -> bool:
+    def _is_due_at_the_end(self, method: Algorithm, report: Progress) -> bool:
         if self.tried_converged:
             return False
         self.tried_converged = True
@@ -160,7 +160,7 @@ class FinishSchedule:
             self.cones = ConeFinish(self.setup, self._graph(method))
         return FAR_STEPS * self.cones.step_cost
 
-    def _is_due_with_cones(self, method: Algorithm, iteration: int, report: Report) -> bool:
+    def _is_due_with_cones(self, method: Algorithm, iteration: int, report: Progress) -> bool:
         if self.attempts or self.tried_converged:
             return False
         self.tried_converged = report.optimal
@@ -181,22 +181,22 @@ class FinishSchedule:
         cost = self._cone_cost(method, regardless=False)
         return self.spent >= (CONE_SHARE if remaining > 2 * cost else 3.0) * cost
 
-    def _points_with_cones(self, start: Report) -> Iterator[Point | Ray]:
+    def _points_with_cones(self, start: Progress) -> Iterator[Point | Ray]:
         assert self.cones is not None
         self.finish, self.attempts = self.cones, 1
         sharpen = self.forced or FAR_STEPS * self.cones.step_cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
         yield from self.cones.candidates(start.point, max(self.tolerance, 1e-6))
 
-    def _hides_in_cancellation(self, report: Report) -> bool:
+    def _hides_in_cancellation(self, report: Progress) -> bool:
         """Do the rows pass only beside terms that cancel, and not beside their right-hand sides?
 
         Then the true multipliers may be far larger than ADMM's yet are, and the gap too.
         """
         b, units = self.setup.model.b, self.setup.scaling.row
-        return norm(report.violation / units) > 30 * self.tolerance * norm(b / units) > 0
+        return bool(norm(report.violation / units) > 30 * self.tolerance * norm(b / units) > 0)
 
-    def points(self, method: Algorithm, start: Report) -> Iterator[Point | Ray]:
+    def points(self, method: Algorithm, start: Progress) -> Iterator[Point | Ray]:
         """The finish's points and rays, for the driver to judge."""
         if self.has_cones:
             yield from self._points_with_cones(start)
@@ -220,14 +220,14 @@ class FinishSchedule:
             self.attempts = MOST_ATTEMPTS  # with no warm start, another would be the same
         self.retry_at = 4 * (self.spent + finish.steps * cost / FAR_STEPS)
 
-    def is_done(self, latest: Report, best: Report | None) -> bool:
+    def is_done(self, latest: Progress, best: Progress | None) -> bool:
         """Is the best optimal point so far good enough to stop at?"""
         assert self.finish is not None
         if latest.optimal:
             self.finish.hurry(10)
         return latest is best and best.error * self.tolerance <= self.aim
 
-    def at_rounding_floor(self, closest: Report) -> str:
+    def at_rounding_floor(self, closest: Progress) -> str:
         """Why to stop, if the finish passed the default tolerance but fell short of a tighter one.
 
         Where Newton steps can gain no more digits, neither can ADMM.

@@ -9,7 +9,8 @@ from cvxadmm.forms import groups
 from cvxadmm.forms.form import Form, given_form
 from cvxadmm.forms.linear_programs import LP_OPTIONS, lp_form, wants_lp_form
 from cvxadmm.forms.partition import independent_runs, is_coupled, join
-from cvxadmm.methods.sequential import GOLDEN, Alternating
+from cvxadmm.methods.base import GOLDEN_RATIO
+from cvxadmm.methods.sequential import Alternating
 from cvxadmm.support.arrays import Array
 from cvxadmm.updates.block import PROXIMAL, WORDS, is_matrix
 
@@ -56,7 +57,10 @@ def _assign(form: Form, proximal: Any) -> tuple[Form, list[Any]]:
 
 
 class ClassicADMM(Alternating):
-    """x_i = argmin L + ½‖x_i − x_iᵏ‖²_{P_i}, for the first group and then the last; y += τρr."""
+    """x_1 = argmin L(x_1, x_2, y) + ½‖x_1 − x_1ᵏ‖²_{P_1}
+    x_2 = argmin L(x_1, x_2, y) + ½‖x_2 − x_2ᵏ‖²_{P_2}
+    y ← y + τρ(A_1 x_1 + A_2 x_2 − b)
+    """
 
     name = "admm"
     summary = "Update two groups in turn, each with an optional proximal term, then the multiplier."
@@ -66,6 +70,13 @@ class ClassicADMM(Alternating):
     )
     source = "Gondzio; Deng, Algorithms 1 and 2"
     options = {"proximal": PROXIMAL, "proximal_weight": positive(), **LP_OPTIONS}
+
+    def step(self) -> None:
+        """Update the first group, then the last, then move the multiplier."""
+        self.L.update(self.first)
+        self.L.update(self.last)
+        self.L.ascend(self.tau)
+        self.L.update(self.ahead)  # if accelerated, the next step's first group
 
     def __init__(self, setup: Setup) -> None:
         own, tau = setup.options.own, setup.options.step or 1.0
@@ -102,4 +113,4 @@ class ClassicADMM(Alternating):
             return holds, f"the last group's proximal term {verb} (2 − step)P ≻ (step − 1)ρAᵀA"
         if last <= 0:
             return self.tau < 2, "one group is the method of multipliers, for step < 2"
-        return self.tau < GOLDEN, "two groups converge for step < 1.618"
+        return self.tau < GOLDEN_RATIO, "two groups converge for step < 1.618"

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxadmm.context.options import Option, is_number, positive
+from cvxadmm.context.options import positive, share
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms import groups
 from cvxadmm.forms.linear_programs import LP_OPTIONS, lp_form
-from cvxadmm.methods.base import Algorithm, Progress
-from cvxadmm.methods.sequential import GOLDEN, Alternating
+from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
+from cvxadmm.methods.sequential import Alternating
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.smooth import barrier_prox
 from cvxadmm.support.arrays import Array, Indices
@@ -42,7 +42,11 @@ class LogBarrier(Function):
 
 
 class BarrierADMM(Alternating):
-    """Classic ADMM on the primal or dual form, with −μ Σ log x for x ≥ 0; then μ shrinks."""
+    """Classic ADMM on the primal or dual form, with −μ Σ log s in place of s ≥ 0.
+
+    x = argmin L(x, s, y),   s = (v + √(v² + 4μ/ρ))/2 at the v that minimises L without the barrier
+    y ← y + τρ·residual,   μ ← γμ
+    """
 
     name = "barrier-admm"
     summary = "Two-group ADMM on a linear program, with the prox of −μ log for the bounds."
@@ -50,11 +54,17 @@ class BarrierADMM(Alternating):
     source = "Ji and Qin, §1.3 and §1.4"
     options = {
         "mu": positive(1.0),
-        "mu_factor": Option(
-            0.9, lambda v: is_number(v) and 0 < v <= 1, "a number above 0, at most 1"
-        ),
+        "mu_factor": share(0.9),
         **LP_OPTIONS,
     }
+
+    def step(self) -> None:
+        """Update x, then its copy s by the barrier's prox, then the multiplier and μ."""
+        self.L.update(self.first)
+        self.L.update(self.last)
+        self.L.ascend(self.tau)
+        self.L.update(self.ahead)  # if accelerated, the next step's first group
+        self.barrier.mu *= self.factor
 
     def __init__(self, setup: Setup) -> None:
         options, self.unit = setup.options, 1.0
@@ -70,13 +80,9 @@ class BarrierADMM(Alternating):
         if self.factor == 1:
             why = "with a fixed μ the iterates tend to the central path, not to the optimum"
         route = f"{options.own['form'] or 'primal'} form with a barrier"
-        self.describe(route, self.factor < 1 and self.tau < GOLDEN, why)
+        self.describe(route, self.factor < 1 and self.tau < GOLDEN_RATIO, why)
         self.groups = range(self.L.count - 1), range(self.L.count)[-1:]
         self.alternate(*self.groups, accelerable=False)
-
-    def step(self) -> None:
-        super().step()
-        self.barrier.mu *= self.factor
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         if not self.acceleration and self.tau == 1 and self.barrier.mu < NEGLIGIBLE * self.unit:

@@ -3,11 +3,17 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Protocol
 
+import numpy as np
+
 from cvxadmm.context.options import Option
 from cvxadmm.context.plan import Acceleration, Plan
 from cvxadmm.context.setup import Setup
+from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array
+
+#: Two-block ADMM converges for steps below this.
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Progress(Protocol):
@@ -30,11 +36,19 @@ class Progress(Protocol):
 
     @property
     def error(self) -> float:
-        """The worst of those and the gap. At most 1 means optimal."""
+        """The worst of those and the gap."""
+
+    @property
+    def optimal(self) -> bool:
+        """Is that at most 1?"""
+
+    @property
+    def violation(self) -> Array:
+        """Ax − b, with each slack as near its row as its domain allows."""
 
 
 class Algorithm(ABC):
-    """One run of an iteration. The class describes the method, and an instance holds the state."""
+    """A method or a route. The class describes it, and an instance holds one run's state."""
 
     name: ClassVar[str]
     #: One iteration, in a line.
@@ -46,13 +60,19 @@ class Algorithm(ABC):
     options: ClassVar[dict[str, Option]] = {}
     #: Can the block updates run on a Dask client?
     parallel: ClassVar[bool] = False
-
+    #: Does it draw from `random`?
+    is_random: ClassVar[bool] = False
+    #: Does the Newton finish run where it pays, without being asked for?
+    has_finish: ClassVar[bool] = False
     #: May the driver begin it again, on the same problem in shifted variables?
     restartable: ClassVar[bool] = True
 
     plan: Plan
     #: The penalty now.
     rho: float
+    random: np.random.Generator
+    #: The graph form, if it iterates on one. The finish shares it.
+    graph: Graph | None = None
     #: Iterations between the driver's checks. Textbook runs are checked at every one.
     stride: int = 5
     #: The limit on iterations when the user gives none.

@@ -19,7 +19,9 @@ def _option_like(default: Any) -> Option:
     if isinstance(default, bool):
         return switch(default)
     if isinstance(default, int):
-        return Option(default, lambda v: is_number(v) and is_count(abs(v), 0), "a whole number")
+        return Option(
+            default, lambda v: is_number(v) and is_count(abs(v), 0), "a whole number", True
+        )
     if isinstance(default, float):
         return Option(default, is_number, "a number")
     return Option(default, lambda v: True, "anything")
@@ -35,7 +37,7 @@ class Method(Sequential):
 
     summary = "A method of your own."
     guarantee = "None is stated."
-    restartable = False
+    restartable, is_random = False, True
     #: The method's own options, with their defaults. Their values arrive in `settings`.
     defaults: ClassVar[Mapping[str, Any]] = {}
 

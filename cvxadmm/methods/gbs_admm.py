@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxadmm.context.options import Option, is_number
+from cvxadmm.context.options import share
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, uncoupled
 from cvxadmm.forms.partition import cut_blocks
 from cvxadmm.linsolve.hessians import fits
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.methods.sequential import Sequential
-from cvxadmm.model import Point
+from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array
 from cvxadmm.updates.lagrangian import Lagrangian
@@ -20,8 +20,8 @@ from cvxadmm.updates.lagrangian import Lagrangian
 def _least_squares(setup: Setup, form: Form) -> Lagrangian:
     """qᵀx + ½‖Ax‖²_R on the form's blocks, with a q to be filled in."""
     m, n = form.model.A.shape
-    zero = {"P": Stacked((n, n)), "C": Stacked((0, n)), "d": np.zeros(0), "q": np.zeros(n)}
-    model = replace(form.model, b=np.zeros(m), terms=[], **zero)  # type: ignore[arg-type]
+    no_cost = Stacked((n, n)), Stacked((0, n)), np.zeros(0), np.zeros(n), 0.0
+    model = Model(form.model.A, np.zeros(m), *no_cost, [], form.model.parts)
     bare = replace(form, model=model, start=Point(np.zeros(n), np.zeros(m)))
     return Lagrangian(bare, 1.0, tick=setup.clock.tick)
 
@@ -48,9 +48,7 @@ class BackSubstitution(Sequential):
     summary = "Sweep forward, then correct the blocks by Gaussian back substitution."
     guarantee = "Any convex problem, for alpha < 1."
     source = "Xu, Xu and Ye, Algorithm 3; He, Tao and Yuan"
-    options = {
-        "alpha": Option(0.9, lambda v: is_number(v) and 0 < v <= 1, "a number above 0, at most 1")
-    }
+    options = {"alpha": share(0.9)}
     route = "forward sweep and back substitution"
 
     @classmethod
@@ -84,11 +82,15 @@ class OnVariables(BackSubstitution):
             self.acceleration = None
 
     def step(self) -> None:
-        L, squares, x = self.L, self.squares, self.L.x.copy()
-        L.update(self.forward)
-        L.ascend(self.alpha * self.tau)
-        self.prediction = L.x.copy()
-        # The correction is one backward sweep on ½‖AΔ‖² − α Σ ⟨A_i d_i, A_i Δ_i⟩, from Δ = 0.
+        """Predict by a forward sweep, move the multiplier, then correct from the last block."""
+        x = self.L.x.copy()
+        self.L.update(self.forward)
+        self.L.ascend(self.alpha * self.tau)
+        self._substitute_back(x)
+
+    def _substitute_back(self, x: Array) -> None:
+        """One backward sweep on ½‖AΔ‖² − α Σ ⟨A_i d_i, A_i Δ_i⟩ from Δ = 0 gives x⁺ − x."""
+        L, squares, self.prediction = self.L, self.squares, self.L.x.copy()
         squares.model.q[:] = -self.alpha * squares.own_product(self.prediction - x)
         squares.x[:] = squares.pull[:] = 0.0
         squares.update(self.backward)

@@ -9,7 +9,8 @@ from cvxadmm.forms.partition import join, split_terms
 from cvxadmm.linsolve.hessians import DenseHessian, Hessian
 from cvxadmm.methods.rp_admm import expected_convergence
 from cvxadmm.methods.sequential import Sequential
-from cvxadmm.model import Model, Part
+from cvxadmm.model import Part
+from cvxadmm.scaling.equilibration import tied_entries
 from cvxadmm.support.arrays import Indices
 from cvxadmm.updates.minimisers import minimiser
 
@@ -19,19 +20,11 @@ AUTOMATIC_SIZE = 100
 LARGEST_WRITTEN = 2000
 
 
-def _bundles(model: Model, entries: Indices) -> Indices:
-    """A label for each of the entries. Those that a term ties together share one."""
-    labels = np.arange(model.size)
-    for term in model.terms:
-        groups = term.function.groups(term.index.size)
-        member = np.zeros(groups.size, np.intp)
-        member[groups] = term.index
-        labels[term.index] = member[groups]
-    return np.unique(labels[entries], return_inverse=True)[1]
-
-
 class RandomlyAssembled(Sequential):
-    """Deal the coordinates into N blocks at random, update those in a random order; y += τρr.
+    """Cut a random permutation of the entries into N blocks, and draw a permutation σ of those.
+
+    x_i = argmin L(x, y) over x_i,  for i = σ(1), …, σ(N)
+    y ← y + τρ(Ax − b)
 
     The blocks have the sizes that `blocks` gives. Auxiliary blocks stay whole.
     """
@@ -40,6 +33,13 @@ class RandomlyAssembled(Sequential):
     summary = "Regroup the coordinates at random, update the groups, then the multiplier."
     guarantee = "In expectation, for quadratic blocks and step = 1."
     source = "Mihic, Zhu and Ye"
+    is_random = True
+
+    def step(self) -> None:
+        """Assemble the blocks, update them in a random order, then move the multiplier."""
+        parts = [*self._assemble(), *self.whole]
+        self._update(parts, self.random.permutation(len(parts)))
+        self.L.ascend(self.tau)
 
     def __init__(self, setup: Setup) -> None:
         form, options = given_form(setup), setup.options
@@ -48,7 +48,8 @@ class RandomlyAssembled(Sequential):
         self.random = np.random.default_rng(options.seed)
         self.whole = [part for part in parts if part.auxiliary]
         self.entries = join([part for part in parts if not part.auxiliary]).index
-        self.bundle = _bundles(form.model, self.entries)
+        # Entries that a term ties together stay together.
+        self.bundle = np.unique(tied_entries(form.model)[self.entries], return_inverse=True)[1]
         self.bundle_sizes = np.bincount(self.bundle)
         sizes = [part.index.size for part in parts if not part.auxiliary]
         if sizes and not options.textbook and options.blocks in (None, "auto"):
@@ -74,7 +75,7 @@ class RandomlyAssembled(Sequential):
         super().set_rho(rho)
         self._write_hessian()
 
-    def _deal(self) -> list[Part]:
+    def _assemble(self) -> list[Part]:
         order = self.random.permutation(self.bundle_sizes.size)
         sizes, place = self.bundle_sizes[order], np.empty(order.size, np.intp)
         place[order] = sizes.cumsum() - sizes
@@ -83,15 +84,13 @@ class RandomlyAssembled(Sequential):
         runs = np.split(self.entries[np.argsort(group, kind="stable")], ends)
         return [Part("", run) for run in runs if run.size]
 
-    def step(self) -> None:
+    def _update(self, parts: list[Part], order: Indices) -> None:
         L, model = self.L, self.form.model
-        parts = [*self._deal(), *self.whole]
         terms, gradient = split_terms(model.terms, parts, model.size), L.gradient()
-        for k in self.random.permutation(len(parts)):
+        for k in order:
             at, change = parts[k].index, np.zeros(model.size)
             update = minimiser(self.hessian.take(at), terms[k], self.unit[at], L.accuracy, L.tick)
             new, L.u[at] = update.move(L.x[at], gradient[at])
             change[at], L.x[at] = new - L.x[at], new
             gradient += self.hessian.matvec(change)
             L.tick()
-        L.ascend(self.tau)

@@ -19,13 +19,16 @@ def expected_convergence(method: Sequential, blocks: int) -> tuple[bool, str]:
 
 
 class RandomlyPermuted(Sequential):
-    """x_i = argmin L over x_i, for i = σ(1), …, σ(N) with a random permutation σ; y += τρr."""
+    """x_i = argmin L(x, y) over x_i,  for i = σ(1), …, σ(N), with a fresh random permutation σ
+    y ← y + τρ(Ax − b)
+    """
 
     name = "rp-admm"
     summary = "Update the blocks in a fresh random order, then the multiplier."
     guarantee = "In expectation, for quadratic blocks and step = 1."
     source = "Xu, Xu and Ye, Algorithm 2"
     options = LP_OPTIONS
+    is_random = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup, lp_form(setup) if wants_lp_form(setup) else given_form(setup))
@@ -38,5 +41,5 @@ class RandomlyPermuted(Sequential):
 
     def step(self) -> None:
         self.L.update(self.L.order(self.random.permutation(self.shuffled)))
-        self.L.update(self.last)
+        self.L.update(self.last)  # the dual linear program keeps its slack last
         self.L.ascend(self.tau)

@@ -21,7 +21,7 @@ GOLDEN = (1 + 5**0.5) / 2
 ACCURATE = 1e-5
 
 
-def is_polyhedral(model: Model) -> bool:
+def _is_polyhedral(model: Model) -> bool:
     """Is it a linear program, perhaps written with piecewise linear terms?"""
     return model.P.is_zero and model.C.is_zero and all(t.function.polyhedral for t in model.terms)
 
@@ -55,10 +55,6 @@ class Sequential(Algorithm):
         blocks, remarks = self.L.descriptions(), list(self.form.remarks)
         equilibrated = not self.setup.options.textbook
         self.plan = Plan(self.name, route, blocks, guaranteed, why, remarks, equilibrated)
-
-    def accelerate(self) -> None:
-        """Ask for the acceleration that suits the problem."""
-        self.acceleration = "halpern" if is_polyhedral(self.setup.model) else "anderson"
 
     def point(self) -> Point:
         return self.L.point()
@@ -100,20 +96,15 @@ class Alternating(Sequential):
     """
 
     def alternate(self, first: Sequence[int], last: Sequence[int], accelerable: bool) -> None:
-        """Set the sweeps `before` and `after` the multiplier's step."""
+        """Set the sweeps. An accelerated step has no `first`, having done it `ahead`."""
         L = self.L
         self.in_first = np.isin(L.owner, first)
         self.recalled = ~self.in_first
-        self.before, self.after = L.order([*first, *last]), Order()
+        self.first, self.last, self.ahead = L.order(first), L.order(last), Order()
         if accelerable and self.tau == 1 and not self.setup.options.textbook:
-            self.before, self.after = L.order(last), L.order(first)
-            L.update(self.after)
-            self.accelerate()
-
-    def step(self) -> None:
-        self.L.update(self.before)
-        self.L.ascend(self.tau)
-        self.L.update(self.after)
+            self.first, self.ahead = self.ahead, self.first
+            L.update(self.ahead)
+            self.acceleration = "halpern" if _is_polyhedral(self.setup.model) else "anderson"
 
     def metric(self, change: Array) -> Array:
         """‖Δy + R·A_first·Δx‖² in R⁻¹, plus ‖Δx‖² in the proximal terms."""

@@ -1,6 +1,5 @@
-"""sgs-admm: choose the route from operation counts, and change it if a sweep does not pay."""
+"""Choose the route of sgs-admm from operation counts, and change it if a sweep does not pay."""
 
-import math
 from functools import partial
 
 from cvxadmm.context.plan import Event, Happening
@@ -9,6 +8,8 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.costs import ITERATIVE, factors_may_fill_in
 from cvxadmm.linsolve.system import CALL
 from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.sgs_admm import InPlace, SymmetricGaussSeidel
+from cvxadmm.methods.stalling import StallTest
 from cvxadmm.model import Point
 from cvxadmm.routes.closed_form import ClosedForm, is_one_prox
 from cvxadmm.routes.in_place import SweepInPlace, can_sweep_in_place
@@ -18,9 +19,16 @@ from cvxadmm.routes.working_set import WorkingSet, entries_to_hold
 
 # Finding the true cost of a factorisation is itself worth about a hundred sweeps.
 SWEEPS_BEFORE_PRICING = 600
+# A sweep is first judged here. Sooner would mistake its slow start for a stall.
 FIRST_VERDICT = 50
-FAR = 3000.0
+# Within this many tolerances a sweep may only be waiting on one multiplier, so gets two strikes.
+NEAR = 3000.0
+# A sweep that has grown this much is left, before the driver would call that divergence.
 RUNAWAY = 1e4
+# The merged route is expected to need this many factorisations and solves.
+FACTORISATIONS, SOLVES = 3, 100
+# After a stall, it is worth this many times what the sweep has cost.
+STALLED_PRICE = 10
 
 
 class HandoverRule:
@@ -30,45 +38,29 @@ class HandoverRule:
     """
 
     def __init__(self, setup: Setup, graph: Graph) -> None:
-        self.setup, self.graph = setup, graph
-        self.best = self.best_before = math.inf
-        self.size: float | None = None
-        self.verdict_at, self.strikes = FIRST_VERDICT, 0
-
-    def _has_grown(self, progress: Progress) -> bool:
-        """Is the sweep running away? It must be caught before the driver calls that divergence."""
-        size = self.setup.scaling.size_of(progress.point)
-        self.size = self.size or max(size, 1.0)
-        return size > RUNAWAY * self.size
-
-    def _has_stalled(self, iteration: int, progress: Progress) -> bool:
-        """Has a doubling of the iterations failed to halve the error?"""
-        if self._has_grown(progress):
-            self.strikes = 2
-            return True
-        if 4 * iteration > 3 * self.verdict_at:
-            self.best = min(self.best, progress.error)
-        if iteration < self.verdict_at:
-            return False
-        self.strikes = 0 if self.best < 0.5 * self.best_before else self.strikes + 1
-        self.best_before, self.best, self.verdict_at = self.best, math.inf, 2 * iteration
-        # A sweep that has found most of its digits may only be waiting on one multiplier.
-        return self.strikes >= (1 if self.best_before > FAR else 2)
+        self.setup, self.graph, self.test = setup, graph, StallTest(FIRST_VERDICT)
+        self.first_size: float | None = None
 
     def __call__(self, sweep: Algorithm, iteration: int, progress: Progress) -> Algorithm | None:
-        stalled = self._has_stalled(iteration, progress)
+        test, size = self.test, self.setup.scaling.size_of(progress.point)
+        self.first_size = self.first_size or max(size, 1.0)
+        if grew := size > RUNAWAY * self.first_size:
+            test.strikes = 2
+        stalled = grew or (
+            test.is_strike(iteration, progress.error) and (test.strikes > 1 or test.error > NEAR)
+        )
         if not stalled and iteration < SWEEPS_BEFORE_PRICING:
             return None
         candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
-        price = 3 * candidate.factor_cost + 100 * candidate.solve_cost
-        start = self.setup.start if self._has_grown(progress) else progress.point
-        if candidate.name != ITERATIVE and price < spent * (10 if stalled else 1):
+        price = FACTORISATIONS * candidate.factor_cost + SOLVES * candidate.solve_cost
+        start = self.setup.start if grew else progress.point
+        if candidate.name != ITERATIVE and price < spent * (STALLED_PRICE if stalled else 1):
             successor: Algorithm = Merged(self.setup, self.graph, candidate, start)
-        elif self.strikes >= 2 and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
+        elif test.strikes > 1 and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
             successor = SweepWithCopies(self.setup, self.graph, start, self)
         else:
             return None
-        reason = "it had stalled" if self.strikes else "it had cost as much as factorising"
+        reason = "it had stalled" if test.strikes else "it had cost as much as factorising"
         successor.plan.events.append(Event(Happening.HANDOVER, iteration, sweep.plan.route, reason))
         return successor
 
@@ -86,20 +78,14 @@ def _route(setup: Setup, start: Point | None) -> Algorithm:
     return SweepWithCopies(setup, graph, start, HandoverRule(setup, graph))
 
 
-class SymmetricGaussSeidel(Algorithm):
-    name = "sgs-admm"
-    summary = "Update blocks 1, …, N, then N−1, …, 1, then the multiplier."
-    guarantee = "Quadratic blocks, for step < 2. Any convex problem, with copies, for step < 1.618."
-    source = "Xu, Xu and Ye, Algorithm 4; Li, Sun and Toh"
+class SweepOrRoute(SymmetricGaussSeidel):
+    """What `method="sgs-admm"` names: the sweep if the user gives blocks, else a route."""
 
     @classmethod
     def begin(cls, setup: Setup) -> Algorithm:
-        options = setup.options
+        options, start = setup.options, setup.start
         if options.textbook or options.blocks not in (None, "auto"):
-            from cvxadmm.methods import sgs_admm
-
-            return sgs_admm.begin(setup)
-        start = setup.start
+            return InPlace(setup)
         resolving = start is not None and start.u is not None
         if start and resolving and (held := entries_to_hold(setup, start)) is not None:
             return WorkingSet(setup, start, held, partial(_route, setup))

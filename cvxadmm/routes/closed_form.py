@@ -16,6 +16,7 @@ def is_one_prox(graph: Graph) -> bool:
 class ClosedForm(Algorithm):
     """argmin ½xᵀDx + qᵀx + g(x) is the prox of g at −D⁻¹q, with steps D⁻¹."""
 
+    graph: Graph
     stride = 1
     rho = 1.0
 

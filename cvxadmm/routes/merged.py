@@ -16,17 +16,18 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.kronecker import KroneckerSystem
 from cvxadmm.linsolve.sparse import SparseSystem
 from cvxadmm.linsolve.system import CALL, Candidate, System
-from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
 from cvxadmm.model import Point
 from cvxadmm.routes.merged_loop import halpern_steps
 from cvxadmm.scaling.penalties import Penalties
 from cvxadmm.support.arrays import Array
 
-GOLDEN_RATIO = (1 + 5**0.5) / 2
+# Over-relaxation helps Anderson; near 2 the step would stop contracting.
 RELAXATION = 1.4
 
 
 class Merged(Algorithm):
+    graph: Graph
     stride = 10
     max_iter = 100_000
     route = "merged"

@@ -22,23 +22,14 @@ from cvxadmm.support.arrays import Array, Mask
 
 # An entry is held only if its slope could grow this much without moving it.
 MARGIN = 1.25
-LARGEST_SHARE = 0.35
+# With more of the columns, or less data, a new factorisation costs more than it saves.
+LARGEST_SHARE, LEAST_ENTRIES = 0.35, 200_000
+# A working set that has not converged by then gives way to the whole problem.
 MOST_ITERATIONS = 100
-LEAST_ENTRIES = 200_000
 
 
 def _slope(model: Model, point: Point) -> Array:
     return model.quadratic(point.x)[1] + model.A.rmatvec(point.y)
-
-
-def _prox_step(setup: Setup, x: Array, slope: Array) -> tuple[Array, Array]:
-    """One short proximal gradient step, and the subgradient where it lands."""
-    steps = 0.01 / setup.scaling.entry_penalty
-    target = x - steps * slope
-    moved = target.copy()
-    for term in setup.model.terms:
-        moved[term.entries] = term.function.prox(target[term.entries], steps[term.entries])
-    return moved, (target - moved) / steps
 
 
 def entries_to_hold(setup: Setup, point: Point, among: Mask | None = None) -> Mask | None:
@@ -52,7 +43,7 @@ def entries_to_hold(setup: Setup, point: Point, among: Mask | None = None) -> Ma
         return None
     if not all(isinstance(term.function, Piecewise) for term in model.terms):
         return None
-    held = _prox_step(setup, point.x, MARGIN * _slope(model, point))[0] == point.x
+    held = setup.prox_gradient_step(point.x, MARGIN * _slope(model, point))[0] == point.x
     held &= wide & model.has_term if among is None else among
     return held if 0 < (wide & ~held).sum() <= LARGEST_SHARE * wide.sum() else None
 
@@ -97,7 +88,7 @@ class WorkingSet(Algorithm):
         small, held = self.inner.point(), self.held
         x = self.x.copy()
         x[~held] = small.x
-        moved, u = _prox_step(self.setup, x, _slope(self.setup.model, Point(x, small.y)))
+        moved, u = self.setup.prox_gradient_step(x, _slope(self.setup.model, Point(x, small.y)))
         x[held], u[~held] = moved[held], small.u
         return Point(x, small.y, u)
 

@@ -15,7 +15,19 @@ from cvxadmm.model import Point
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, dot, largest
 
+# Sums of many terms are known to about this share of their size.
 ROUNDING = 1e-14
+# Tolerances follow a small iterate down to this share of the units, and no further.
+LEAST_SHRINKAGE = 1e-3
+# An entry's curvature counts from this share of its unit penalty. It then may be this many
+# tolerances from its minimiser, which costs the objective only their square.
+REAL_CURVATURE, CURVED_SLACK = 1e-3, 10
+# The share of a huge unit that stands in for vanishing terms, since 1 would be lost in rounding.
+HUGE_UNIT_SHARE = 1e-6
+# Where terms curve, a few entries at a tangent lag this far behind the objective.
+TANGENT_LAG = 100
+# The objective's unit is that of one entry, and a vanishing objective is held to this share of it.
+OBJECTIVE_SHARE = 0.01
 
 
 def norm(vector: Array) -> float:
@@ -24,14 +36,14 @@ def norm(vector: Array) -> float:
 
 def shrinkage(normalised: Array) -> float:
     """Units come from the data. If the iterate is much smaller, tolerances follow it down."""
-    return min(1.0, max(1e-3, norm(normalised) / math.sqrt(max(normalised.size, 1))))
+    return min(1.0, max(LEAST_SHRINKAGE, norm(normalised) / math.sqrt(max(normalised.size, 1))))
 
 
 class Certifier:
     """Measures points of one problem."""
 
     def __init__(self, setup: Setup) -> None:
-        self.model, self.scaling = setup.model, setup.scaling
+        self.setup, self.model, self.scaling = setup, setup.model, setup.scaling
         self.eps_abs, self.eps_rel = setup.options.tolerances
         auxiliary = np.zeros(self.model.size, bool)
         for part in self.model.parts:
@@ -44,7 +56,7 @@ class Certifier:
         P, diagonal = self.model.P, self.model.P.diagonal()
         self.slack_curvature = diagonal[self.slacks.columns]
         # Where an entry has a curvature p of its own, a dual residual s costs at most s²/2p.
-        own = (P.column_counts() == 1) & (diagonal > 1e-3 * self.scaling.entry_penalty)
+        own = (P.column_counts() == 1) & (diagonal > REAL_CURVATURE * self.scaling.entry_penalty)
         self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None
         self.is_fitted = setup.origin is not None
         self.slope_unit = self.scaling.entry_worth / self.scaling.entry
@@ -60,7 +72,9 @@ class Certifier:
 
         It exceeds 1 only for a huge unit, where 1 would be lost in rounding, or a fitted one.
         """
-        return np.minimum(unit, np.inf if self.is_fitted else np.maximum(1.0, 1e-6 * unit))
+        return np.minimum(
+            unit, np.inf if self.is_fitted else np.maximum(1.0, HUGE_UNIT_SHARE * unit)
+        )
 
     def measure(self, point: Point) -> "Report":
         return Report(self, point)
@@ -70,19 +84,14 @@ class Certifier:
         model, x, u = self.model, point.x.copy(), np.zeros(self.model.size)
         if model.terms:
             slope = model.quadratic(x)[1] + model.A.rmatvec(point.y)
-            steps = 0.01 / self.scaling.entry_penalty
-            for term in model.terms:
-                at, step = term.entries, steps[term.entries]
-                target = x[at] - step * slope[at]
-                x[at] = term.function.prox(target, step)
-                u[at] = (target - x[at]) / step
+            x, u = self.setup.prox_gradient_step(x, slope)
         return Point(x, point.y, u)
 
 
 class Report:
     """How good a point is. The costlier tests are made only when asked for.
 
-    `known` may give Ax − b and Aᵀy. `driver.reduced` runs the same tests on a point that is spread
+    `known` may give Ax − b and Aᵀy. `verify.remote` runs the same tests on a point that is spread
     over workers, by replacing each private property that sums over x.
     """
 
@@ -186,7 +195,7 @@ class Report:
         least = np.maximum(least, 100 * ROUNDING * np.abs(c.model.q))
         if c.own_curvature is not None:
             sizes = c.scaling.entry * self._primal_shrinkage
-            least = np.maximum(least, 10 * c.eps_rel * c.own_curvature * sizes)
+            least = np.maximum(least, CURVED_SLACK * c.eps_rel * c.own_curvature * sizes)
         return np.abs(self.stationarity) / np.maximum(c.eps_rel * terms, least).clip(1e-300)
 
     @cached_property
@@ -203,8 +212,7 @@ class Report:
         worst, length = self._entry_norms
         if self.certifier.piecewise:
             return worst
-        # Where terms curve, a few entries at a tangent lag far behind the objective.
-        return max(worst / 100, length / math.sqrt(self.certifier.model.size))
+        return max(worst / TANGENT_LAG, length / math.sqrt(self.certifier.model.size))
 
     @property
     def _complementarity(self) -> float:
@@ -233,7 +241,9 @@ class Report:
     def gap_tolerance(self) -> float:
         c, y = self.certifier, self.point.y
         size = min(abs(self.objective), abs(self.objective - c.model.constant))
-        least = c.eps_abs * float(c.floor(0.01 * c.objective_unit * self._primal_shrinkage))
+        least = c.eps_abs * float(
+            c.floor(OBJECTIVE_SHARE * c.objective_unit * self._primal_shrinkage)
+        )
         noise = ROUNDING * (self._cost_size + dot(np.abs(c.model.b), np.abs(y)))
         return max(c.eps_rel * size, least, noise, 1e-300)
 

@@ -7,18 +7,21 @@ The other way round, a limit of 1e20 is no unit, until the iterates turn out to 
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from cvxadmm.context.memory import Memory
 from cvxadmm.context.setup import Setup
+from cvxadmm.finish import Ray
 from cvxadmm.forms.partition import owners
 from cvxadmm.model import Point
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.scaling.equilibration import LOOSE, resized
 from cvxadmm.support.arrays import Array, Indices, largest
 from cvxadmm.support.rounding import EPSILON
+from cvxadmm.verify.certificates import prove_descent
 
 # A new unit is this many typical distances, and is adopted if that is `WORTHWHILE` times smaller.
 DISTANCES, WORTHWHILE = 3.0, 10.0
@@ -110,10 +113,16 @@ def refitted(setup: Setup, point: Point, factors: Array) -> Setup:
     return new
 
 
-def enlarged(setup: Setup, point: Point, ray: Array) -> Setup | None:
-    """The problem in units that reach along the ray to the first limit. None if there is none."""
-    model, scaling = setup.model, setup.scaling
-    ray, steps = ray / largest(ray / scaling.entry), np.full(model.size, np.inf)
+def enlarged(setup: Setup, move: Ray) -> Setup | None:
+    """The problem in units that reach its limits, if only those taken for loose ones bound it."""
+    model, scaling, point = setup.model, setup.scaling, move.at
+    if move.dx is None or setup.deferred or setup.relaxed is model:
+        return None
+    relaxed = copy(setup)
+    relaxed.model = setup.relaxed
+    if not (proof := prove_descent(relaxed, move.dx, point, lambda grade: True)):
+        return None
+    ray, steps = proof.point.x / largest(proof.point.x / scaling.entry), np.full(model.size, np.inf)
     for term in model.terms:
         at = term.entries
         if (inside := term.function.project(point.x[at] + ENDLESS * ray[at])) is not None:
