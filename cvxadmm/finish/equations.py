@@ -14,7 +14,9 @@ from cvxadmm.finish.problem import Problem, Units
 from cvxadmm.linsolve.system import System
 from cvxadmm.support.arrays import Array, dot, largest
 
+# A higher floor makes the factorisation safer, and leaves refinement more to undo.
 FIRST_FLOOR, LOWEST_FLOOR, HIGHEST_FLOOR = 1e-9, 1e-18, 1e-5
+# Each refinement costs a solve. If more are needed, moving the floors is the better cure.
 MOST_REFINEMENTS = 10
 # A solution that misses its tolerance by this factor is worth another factorisation.
 BAD_MISS = 100.0
@@ -127,11 +129,8 @@ class Equations:
         """The floors' share of an unrefined residual is known exactly; the rest is rounding."""
         n = self.problem.n
         bias = z * (np.concatenate([self.floored[:n], -1 / self.floored[n:]]) - self.diagonal)
-        biases, rounding = (
-            np.array([largest(bias[:n]), largest(bias[n:])]),
-            largest(residual - bias),
-        )
-        if rounding > biases.max():
+        biases = np.array([largest(bias[:n]), largest(bias[n:])])
+        if largest(residual - bias) > biases.max():
             floors = 10 * self.floors
         else:
             floors = self.floors * np.where(biases > 0.03 * biases.max(), 0.1, 1.0)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxadmm.forms.form import Form, _with_images
+from cvxadmm.forms.form import Form, selection, with_images
 from cvxadmm.forms.partition import NONE
-from cvxadmm.model import Model, Part, Point
+from cvxadmm.model import Model, Part
 from cvxadmm.operators import Stacked
 from cvxadmm.operators.loops import components
 from cvxadmm.support.arrays import Indices
@@ -42,32 +42,20 @@ def with_agents(form: Form) -> Form:
     model = form.model
     if not (agents := _agents(model)):
         return form
-    (m, n), height = model.A.shape, model.d.size
+    height, n = model.C.shape
     copied = np.concatenate([NONE, *(entries for _, entries in agents)])
     k = copied.size
-    lifted = _with_images(
-        model, Stacked.assemble((k, n), [(np.ones(k), np.arange(k), copied)]), np.zeros(k)
-    )
     places = np.split(n + np.arange(k), np.cumsum([entries.size for _, entries in agents])[:-1])
     kept = np.setdiff1d(np.arange(height), np.concatenate([rows for rows, _ in agents]))
     shares, parts = [(model.C.take(kept), kept, np.arange(n))], list(model.parts)
     for number, ((rows, entries), place) in enumerate(zip(agents, places, strict=True), 1):
         shares.append((model.C.take(rows, entries), rows, place))
         parts.append(Part(f"local copy {number}", place, True))
-
-    def restore(point: Point) -> Point:
-        u = None if point.u is None else point.u[:n]
-        return form.restore(Point(point.x[:n], point.y[:m], u))
-
-    x, y = form.start.x, np.pad(form.start.y, (0, k))
+    x, y = form.start.x, np.zeros(k)
     if form.start.u is not None:  # an earlier solution: each copy's multiplier is its gradient
         misfit = model.C.matvec(x) - model.d
-        y[m:] = np.concatenate([C.rmatvec(misfit[rows]) for C, rows, _ in shares[1:]])
-    return Form(
-        replace(lifted, C=Stacked.combine((height, n + k), shares), parts=parts),
-        np.concatenate([form.row_penalty, form.entry_penalty[copied]]),
-        np.concatenate([form.entry_penalty, form.entry_penalty[copied]]),
-        Point(np.concatenate([x, x[copied]]), y),
-        restore,
-        (*form.remarks, "each least-squares term acts on a local copy of its variable"),
-    )
+        y = np.concatenate([C.rmatvec(misfit[rows]) for C, rows, _ in shares[1:]])
+    lifted = with_images(model, selection(copied, n), np.zeros(k))
+    lifted = replace(lifted, C=Stacked.combine((height, n + k), shares), parts=parts)
+    remark = "each least-squares term acts on a local copy of its variable"
+    return form.enlarged(lifted, form.entry_penalty[copied], (x[copied], y), remark)

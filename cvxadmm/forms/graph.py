@@ -14,13 +14,14 @@ import numpy as np
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.copies import Copies
+from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.costs import choose_system
 from cvxadmm.linsolve.system import Candidate
 from cvxadmm.model import Point
 from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.prox.base import Term
-from cvxadmm.prox.piecewise import FREE, Piecewise
+from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
 
 
@@ -52,7 +53,7 @@ def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Array, Indices]:
     if not pieces:
         return model.P, model.q, np.arange(model.d.size)
     P = model.P
-    P = Stacked(P.shape, (P.data, P.indices, P.indptr), [*P.pieces, *pieces])
+    P = Stacked(P.shape, P.compressed, [*P.pieces, *pieces])
     return P, model.q - C.rmatvec(model.d * folded), np.flatnonzero(~folded)
 
 
@@ -95,9 +96,7 @@ class Graph:
         if copies.rows.size:
             q = copies.gather(q + P.matvec(copies.offset))
             P = copies.substitute(copies.substitute(P).T)
-        on = P.entry_rows == P.indices
-        diagonal = np.zeros(model.size)
-        diagonal[P.indices[on]] = P.data[on]
+        on, diagonal = P.entry_rows == P.indices, Stacked(P.shape, P.compressed).diagonal()
         P = Stacked.assemble(P.shape, [(P.data[~on], P.entry_rows[~on], P.indices[~on])], P.pieces)
         self.P = P.take(self.columns, self.columns)
         self.curvature, self.linear = self.spread(diagonal), self.spread(q)
@@ -143,11 +142,8 @@ class Graph:
     @cached_property
     def table(self) -> Array:
         """The `Piecewise` table over all of v, equalities included. Other terms are left out."""
-        table = np.tile(FREE, (self.n + self.m, 1))
+        table = table_of(self.terms, self.n + self.m)
         table[self._equalities, :2] = 0.0
-        for term in self.terms:
-            if isinstance(term.function, Piecewise):
-                table[term.entries] = term.function.table
         return table
 
     def prox(self, w: Array, steps: list[Array]) -> Array:
@@ -163,8 +159,8 @@ class Graph:
         v = self.spread(point.x)
         u = np.zeros(v.size) if point.u is None else self.spread(point.u)
         rows = slice(self.n, self.n + self.rows.size)
-        pushes = point.y[self.rows] * self.divisor - (self.curvature * v + self.linear)[rows]
-        u[rows] = pushes * (self.has_term | self.is_equality)[rows]
+        multipliers = point.y[self.rows] * self.divisor - (self.curvature * v + self.linear)[rows]
+        u[rows] = multipliers * (self.has_term | self.is_equality)[rows]
         if self.m > self.rows.size:
             v[rows.stop :] = (self.K.matvec(v[: self.n]) + self.c)[self.rows.size :]
         return v, u

@@ -6,12 +6,12 @@ import numpy as np
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, with_copies
-from cvxadmm.forms.partition import cut_blocks, join
+from cvxadmm.forms.partition import join
 from cvxadmm.model import Part
 from cvxadmm.support.arrays import Mask
-from cvxadmm.updates.block import BlockUpdate
 
-# A row that the first group alone can meet is penalised this much more.
+# A row that the first group alone can meet is penalised this much more. It is then all but met
+# at every iteration, for three digits of conditioning.
 STIFF = 1e3
 
 
@@ -45,22 +45,6 @@ def sweep_and_copies(setup: Setup, form: Form) -> tuple[Form, int]:
     for part in form.model.parts:
         (slacks if part.auxiliary and is_slack[part.index].all() else swept).append(part)
     return with_copies(form.regrouped([*swept, *slacks]), swept), len(swept)
-
-
-def _updates(form: Form, proximal: str | None = None) -> list[BlockUpdate]:
-    """Updates to look at, not to run: any weight gives their Hessians the same structure."""
-    blocks = cut_blocks(form.model)
-    return [BlockUpdate(block, form.row_penalty[block.rows], proximal, 1.0) for block in blocks]
-
-
-def closed_forms(form: Form) -> list[bool]:
-    """Is each block's update one prox?"""
-    return [update.is_closed_form for update in _updates(form)]
-
-
-def needs_inner_iteration(form: Form, proximal: str | None = None) -> bool:
-    """Does some block have neither a closed form nor a linear system for its update?"""
-    return any(u.block.terms and not u.is_closed_form for u in _updates(form, proximal))
 
 
 def stiffened(form: Form) -> Form:

@@ -11,14 +11,15 @@ from cvxadmm.context.options import choice, switch
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, with_copies
 from cvxadmm.forms.partition import owners
-from cvxadmm.linsolve.hessians import RANK, Tick, fits
+from cvxadmm.forms.terms import table_of
+from cvxadmm.linsolve.iterative import RANK
+from cvxadmm.linsolve.system import Tick, fits
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Dense, Stacked
 from cvxadmm.operators.interruptible import eigh, product
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.piecewise import LEFT_SOFTNESS, Piecewise
 from cvxadmm.support.arrays import Array, Indices
-from cvxadmm.updates.coordinates import table_of
 
 LP_OPTIONS = {"form": choice(None, "primal", "dual"), "precondition": switch()}
 
@@ -121,16 +122,12 @@ def _preconditioned(form: Form, tick: Tick) -> Form:
     gains = np.where(kept, values, 1.0) ** -0.5
     W = product(vectors * gains, vectors.T, tick) * roots
     on_range = product(vectors * (gains * kept), vectors.T, tick) * roots
-
-    def restore(point: Point) -> Point:
-        return form.restore(Point(point.x, point.y @ W))
-
     return Form(
         replace(model, A=Stacked.of(Dense(product(on_range, K, tick))), b=W @ model.b),
         np.ones(m),
         form.entry_penalty,
         Point(form.start.x, vectors @ ((form.start.y / roots) @ vectors / gains)),
-        restore,
+        lambda point: form.restore(Point(point.x, point.y @ W)),
         (*form.remarks, "rows preconditioned by (AAᵀ)^(−1/2)"),
     )
 

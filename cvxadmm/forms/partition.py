@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def _named_runs(model: Model, runs: Sequence[Indices]) -> list[Part]:
     return parts
 
 
-def _entries(model: Model, member: Any) -> Indices:
+def _entries(model: Model, member: object) -> Indices:
     """The entries of an index array, a block's number or name, or a list of those."""
     if isinstance(member, np.ndarray):
         if member.dtype.kind not in "iu" or ((member < 0) | (member >= model.size)).any():
@@ -67,7 +66,7 @@ def _entries(model: Model, member: Any) -> Indices:
     return model.parts[member].index
 
 
-def _listed(model: Model, blocks: Sequence[Any]) -> list[Indices]:
+def _listed(model: Model, blocks: Sequence[object]) -> list[Indices]:
     runs = [_entries(model, member) for member in blocks]
     times = np.bincount(np.concatenate(runs), minlength=model.size)
     for part in model.parts:
@@ -93,7 +92,9 @@ def _check_terms(model: Model, parts: list[Part]) -> None:
             )
 
 
-def partition(model: Model, blocks: Any = None) -> list[Part]:
+def partition(
+    model: Model, blocks: str | int | list[object] | tuple[object, ...] | None = None
+) -> list[Part]:
     """The blocks to update, none of them empty: the user's, then the auxiliary ones."""
     own = [part for part in model.parts if part.index.size]
     if blocks is None or isinstance(blocks, str):
@@ -128,21 +129,10 @@ def split_terms(terms: Sequence[Term], parts: Sequence[Part], size: int) -> list
     return shares
 
 
-def row_spans(matrix: Stacked, owner: Indices) -> tuple[Indices, Indices]:
-    """The first and the last block that has an entry in each row. An empty row has last = -1."""
-    first, last = np.full(matrix.shape[0], owner.size), np.full(matrix.shape[0], -1)
-    np.minimum.at(first, matrix.entry_rows, owner[matrix.indices])
-    np.maximum.at(last, matrix.entry_rows, owner[matrix.indices])
-    for piece in matrix.pieces:
-        first[piece.rows] = np.minimum(first[piece.rows], owner[piece.columns].min())
-        last[piece.rows] = np.maximum(last[piece.rows], owner[piece.columns].max())
-    return first, last
-
-
 def crossing(model: Model, owner: Indices) -> tuple[Mask, Mask]:
     """The entries that P links to another block, and the rows of C that span several blocks."""
-    first, last = row_spans(model.P, owner)
-    top, bottom = row_spans(model.C, owner)
+    first, last = model.P.row_spans(owner)
+    top, bottom = model.C.row_spans(owner)
     return (first < owner) | (last > owner), top < bottom
 
 

@@ -1,45 +1,30 @@
 """A block-diagonal Hessian with dense blocks, inverted once and applied a batch at a time."""
 
 import numpy as np
-from scipy.linalg import lapack
 
-from cvxadmm.linsolve.normal import PANEL, Normal
+from cvxadmm.linsolve.normal import Normal
 from cvxadmm.linsolve.system import System, Tick
 from cvxadmm.operators.interruptible import definite_inverse
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Indices
 
+# Smaller blocks are inverted a batch at a time, since a call for each would cost more.
+LEAST_ALONE = 16
+
 
 def row_labels(matrix: Stacked, labels: Indices) -> Indices:
     """Each row's block: −1 if it couples blocks, and 0 if it is empty."""
-    low, high = np.full(matrix.shape[0], labels.size), np.zeros(matrix.shape[0], np.intp)
-    np.minimum.at(low, matrix.entry_rows, labels[matrix.indices])
-    np.maximum.at(high, matrix.entry_rows, labels[matrix.indices])
-    for piece in matrix.pieces:
-        rows, touched = piece.row_slice, labels[piece.column_slice]
-        low[rows] = np.minimum(low[rows], touched.min())
-        high[rows] = np.maximum(high[rows], touched.max())
-    return np.where(low >= high, high, -1)
-
-
-def _small_inverse(block: Array) -> Array | None:
-    """L⁻ᵀL⁻¹, or None if the block is not definite. The block is overwritten."""
-    factor, failed = lapack.dpotrf(block.T, lower=1, clean=1, overwrite_a=1)
-    if failed:
-        return None
-    root = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-    return root.T @ root
+    first, last = matrix.row_spans(labels)
+    return np.where(first >= last, last.clip(0), -1)
 
 
 def _invert(blocks: Array, tick: Tick) -> None:
     """Overwrite each symmetric positive definite block with its inverse."""
-    size = blocks.shape[1]
-    if size < 16:
+    if blocks.shape[1] < LEAST_ALONE:
         blocks[:] = np.linalg.inv(blocks)
         return
     for block in blocks:
-        inverse = _small_inverse(block) if size <= PANEL else definite_inverse(block, tick)
-        if inverse is None:
+        if (inverse := definite_inverse(block, tick)) is None:
             raise np.linalg.LinAlgError("A block is not positive definite.")
         block[:] = inverse
         tick()
@@ -69,10 +54,8 @@ class BatchedSystem(System):
             on_piece[piece.row_slice] = True
         owner = row_labels(K, labels)
         for label in np.unique(owner[on_piece]):
-            rows, columns = (
-                np.flatnonzero(on_piece & (owner == label)),
-                np.flatnonzero(labels == label),
-            )
+            rows = np.flatnonzero(on_piece & (owner == label))
+            columns = np.flatnonzero(labels == label)
             self.normals.append((rows, columns, Normal(K.take(rows, columns), tick)))
         self.sparse_rows = np.flatnonzero(~on_piece)
         self.sparse = K.take(self.sparse_rows)
@@ -103,5 +86,4 @@ class BatchedSystem(System):
 
     def solve(self, g: Array, t: Array) -> tuple[Array, Array, Array]:
         x = self.inverse_times((g + self.K.rmatvec(self.ds * t))[:, None])[:, 0]
-        image = self.K.matvec(x)
-        return x, self.ds * (image - t), image
+        return self.with_rows(x, t)

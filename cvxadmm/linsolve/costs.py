@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from cvxadmm.linsolve.batched import BatchedSystem, row_labels
+from cvxadmm.linsolve.batched import LEAST_ALONE, BatchedSystem, row_labels
 from cvxadmm.linsolve.dense import DenseSystem, outer_columns
 from cvxadmm.linsolve.diagonal import DiagonalSystem, DisjointRows
 from cvxadmm.linsolve.iterative import ConjugateGradients
 from cvxadmm.linsolve.kronecker import KroneckerSystem
 from cvxadmm.linsolve.ldl.factorisation import Pattern
 from cvxadmm.linsolve.low_rank import LowRankSystem
-from cvxadmm.linsolve.normal import dense_rows, normal_cost
+from cvxadmm.linsolve.normal import DENSE_SHARE, dense_rows, normal_cost
 from cvxadmm.linsolve.sparse import SparseSystem, kkt_pattern
 from cvxadmm.linsolve.system import (
     CALL,
@@ -21,21 +21,24 @@ from cvxadmm.linsolve.system import (
     Candidate,
     Tick,
     memory_limit,
+    no_tick,
     product_cost,
 )
 from cvxadmm.operators import Kronecker, MatrixFree, Stacked
-from cvxadmm.operators.loops import components
 from cvxadmm.support.arrays import Indices, Mask
 
 # Up to this many unknowns and rows, with no dense piece, sparse LDL needs no comparing.
 SMALL = 2000
+# Ordering a larger matrix takes long, so it is tried only if the factor may well fit.
 HUGE = 200_000
+# No ordering gains more than this factor on the quick estimate of the fill.
+MOST_GAIN = 100
+# Conjugate gradients are priced at this many steps for each solve.
 TYPICAL_CG_STEPS = 40
-ITERATIVE = "conjugate gradients"
-
-
-def _idle() -> None:
-    pass
+# A sweep route is priced at this many sweeps: about three times what an easy problem needs.
+TYPICAL_SWEEPS = 900
+# A run with a factorisation that costs less is over in a moment, so no sweep is risked.
+CHEAP = 3e8
 
 
 def _closed_form(P: Stacked, K: Stacked, tick: Tick) -> Candidate | None:
@@ -51,9 +54,7 @@ def _closed_form(P: Stacked, K: Stacked, tick: Tick) -> Candidate | None:
     return None
 
 
-def sparse_candidate(
-    P: Stacked, K: Stacked, tick: Tick, pattern: Pattern, quick: bool = False
-) -> Candidate:
+def _sparse(P: Stacked, K: Stacked, tick: Tick, pattern: Pattern, quick: bool = False) -> Candidate:
     """With `quick`, priced by an upper bound that needs no ordering."""
     fill = pattern.bound() if quick else pattern.fill(tick)
     factor = fill.operations + 10 * (fill.entries + pattern.size) + 20 * CALL
@@ -72,11 +73,12 @@ def _dense(P: Stacked, K: Stacked, tick: Tick) -> Candidate:
     return Candidate(f"dense Cholesky of order {n}", factor, solve, held, build)
 
 
-def _low_rank(P: Stacked, K: Stacked, tick: Tick, coupling: Mask, inner: Candidate) -> Candidate:
+def _low_rank(
+    P: Stacked, K: Stacked, tick: Tick, coupling: Mask, inner: Candidate, diagonal: bool
+) -> Candidate:
     rank, n = int(coupling.sum()), K.shape[1]
     if not rank:
         return inner
-    diagonal = inner.name == "diagonal solve"
     factor = inner.factor_cost + normal_cost(n, rank) + 30 * CALL
     factor += 0 if diagonal else 0.3 * rank * inner.solve_cost
     entries = float(K.row_counts()[coupling].sum())
@@ -93,10 +95,7 @@ def _block_labels(P: Stacked, K: Stacked, with_rows: bool) -> Indices:
     for piece in K.pieces:
         sharing[piece.row_slice] += 1
     own = [p for p in K.pieces if with_rows and sharing[p.row_slice].max() == 1]
-    spans = [np.union1d(p.rows, p.columns) for p in P.pieces] + [p.columns for p in own]
-    first = np.concatenate([P.entry_rows, *spans])
-    second = np.concatenate([P.indices, *(np.full(span.size, span[0]) for span in spans)])
-    return components(K.shape[1], first, second)
+    return P.components([piece.columns for piece in own])
 
 
 def _batched(P: Stacked, K: Stacked, tick: Tick, labels: Indices) -> Candidate:
@@ -104,8 +103,12 @@ def _batched(P: Stacked, K: Stacked, tick: Tick, labels: Indices) -> Candidate:
     local = K.take(np.flatnonzero(~coupling))
     sizes = np.bincount(labels).astype(float)
     inner = _closed_form(P, local, tick) if sizes.max() == 1 else None
+    diagonal = inner is not None and local.row_counts().max(initial=0) <= 1
     if inner is None:
-        stored, calls = float(sizes @ sizes), 10 * CALL * ((sizes >= 16).sum() + len(local.pieces))
+        stored, calls = (
+            float(sizes @ sizes),
+            10 * CALL * ((sizes >= LEAST_ALONE).sum() + len(local.pieces)),
+        )
         factor = (
             DENSE_MATRIX * (2 * (sizes**3).sum() + local.cost * sizes.max()) + 3 * stored + calls
         )
@@ -114,7 +117,7 @@ def _batched(P: Stacked, K: Stacked, tick: Tick, labels: Indices) -> Candidate:
         inner = Candidate(
             f"{sizes.size} batched blocks", factor, solve + 20 * sizes.size, 24 * stored, build
         )
-    return _low_rank(P, K, tick, coupling, inner)
+    return _low_rank(P, K, tick, coupling, inner, diagonal)
 
 
 def _kronecker(P: Stacked, K: Stacked, tick: Tick) -> Iterator[Candidate]:
@@ -125,15 +128,14 @@ def _kronecker(P: Stacked, K: Stacked, tick: Tick) -> Iterator[Candidate]:
         build = partial(KroneckerSystem, P, K, tick, piece)
         steps = 1 if build().alone else 10
         solve = steps * (4 * 2 * DENSE_MATRIX * K.cost + 2 * K.data.size + 20 * CALL)
-        yield Candidate(
-            "Kronecker eigenvectors", factor, solve, 24 * sum(map(np.prod, shapes)), build
-        )
+        held = 24 * sum(map(np.prod, shapes))
+        yield Candidate("Kronecker eigenvectors", factor, solve, held, build, is_exact=False)
 
 
 def _structured(P: Stacked, K: Stacked, tick: Tick) -> Iterator[Candidate]:
     yield from _kronecker(P, K, tick)
     full = dense_rows(K)
-    if P.pieces or full.any() or P.data.size > 0.1 * P.shape[0] ** 2:
+    if P.pieces or full.any() or P.data.size > DENSE_SHARE * P.shape[0] ** 2:
         yield _dense(P, K, tick)
         for with_rows in (False, True) if len(K.pieces) > 1 else (False,):
             if (labels := _block_labels(P, K, with_rows)).any():
@@ -141,52 +143,44 @@ def _structured(P: Stacked, K: Stacked, tick: Tick) -> Iterator[Candidate]:
     if K.pieces and not P.pieces:
         rest = K.take(np.flatnonzero(~full))
         if _closed_form(P, rest, tick) is None:
-            inner = sparse_candidate(P, rest, tick, kkt_pattern(P, rest))
-            yield _low_rank(P, K, tick, full, inner)
+            inner = _sparse(P, rest, tick, kkt_pattern(P, rest))
+            yield _low_rank(P, K, tick, full, inner, diagonal=False)
 
 
-def _entries(matrix: Stacked) -> float:
-    """How many entries the matrix would have as a sparse one."""
-    total = float(matrix.data.size)
-    for piece in matrix.pieces:
-        operator = piece.operator
-        two_sided = isinstance(operator, Kronecker) and operator.left is not None
-        two_sided = two_sided and getattr(operator, "right", None) is not None
-        total += np.prod(operator.shape, dtype=float) if two_sided else operator.cost
-    return total
+def choose_system(
+    P: Stacked, K: Stacked, tick: Tick = no_tick, exact: bool = False, may_order: bool = True
+) -> Candidate:
+    """The cheapest system that fits in memory. If there is none, conjugate gradients always fit.
 
-
-def choose_system(P: Stacked, K: Stacked, tick: Tick = _idle) -> Candidate:
-    """The cheapest system that fits in memory. Conjugate gradients always fit."""
+    It can be held to `exact` ones, and spared the time that ordering a sparse matrix takes.
+    """
     pieces = [piece.operator for piece in (*P.pieces, *K.pieces)]
-    if 0 < sum(K.shape) <= SMALL and not pieces:
-        pattern = kkt_pattern(P, K)
-        return sparse_candidate(P, K, tick, pattern)
+    if may_order and 0 < sum(K.shape) <= SMALL and not pieces:
+        return _sparse(P, K, tick, kkt_pattern(P, K))
     if (closed := _closed_form(P, K, tick)) is not None:
         return closed
     step = 2 * product_cost(K) + product_cost(P) + 10 * K.shape[1]
-    build = partial(ConjugateGradients, P, K, tick)
-    fallback = Candidate(ITERATIVE, step, TYPICAL_CG_STEPS * step, 0, build)
+    price = step, TYPICAL_CG_STEPS * step, 0, partial(ConjugateGradients, P, K, tick)
+    fallback = Candidate("conjugate gradients", *price, is_iterative=True, is_exact=False)
     if any(isinstance(piece, MatrixFree) for piece in pieces):
         return fallback
-    fitting = [candidate for candidate in _structured(P, K, tick) if candidate.fits]
-    entries = _entries(P) / 2 + _entries(K)
+    fitting = [c for c in _structured(P, K, tick) if c.fits and (c.is_exact or not exact)]
+    entries = P.nonzeros / 2 + K.nonzeros
     cheapest = min((candidate.total for candidate in fitting), default=np.inf)
-    if 500 * entries < cheapest and 100 * entries < memory_limit():
+    # Even with no fill, sparse LDL takes 500 operations over a run and 100 bytes for each entry.
+    if may_order and 500 * entries < cheapest and 100 * entries < memory_limit():
         pattern = kkt_pattern(P, K)
-        # Ordering a huge matrix takes long, and none gains a hundredfold on the quick estimate.
-        if pattern.size < HUGE or 30 * pattern.bound().entries < 100 * memory_limit():
-            sparse = sparse_candidate(P, K, tick, pattern)
+        if pattern.size < HUGE or 30 * pattern.bound().entries < MOST_GAIN * memory_limit():
+            sparse = _sparse(P, K, tick, pattern)
             fitting += [sparse] if sparse.fits else []
     return min(fitting, key=lambda candidate: candidate.total, default=fallback)
 
 
 def factors_may_fill_in(P: Stacked, K: Stacked) -> bool:
     """Is the data sparse, with no quick proof that factorising beats a few hundred sweeps?"""
-    if P.pieces or K.pieces or sum(K.shape) <= SMALL or _closed_form(P, K, _idle) is not None:
+    if P.pieces or K.pieces or sum(K.shape) <= SMALL or _closed_form(P, K, no_tick) is not None:
         return False
-    sweeps = 300 * (4 * (K.cost + P.cost) + 10 * sum(K.shape))
-    if any(c.fits and c.total < 3 * sweeps for c in _structured(P, K, _idle)):
+    sweeps = TYPICAL_SWEEPS * (4 * (K.cost + P.cost) + 10 * sum(K.shape))
+    if any(c.fits and c.total < sweeps for c in _structured(P, K, no_tick)):
         return False
-    quick = sparse_candidate(P, K, _idle, kkt_pattern(P, K), quick=True)
-    return quick.total > max(3 * sweeps, 3e8)
+    return _sparse(P, K, no_tick, kkt_pattern(P, K), quick=True).total > max(sweeps, CHEAP)

@@ -10,7 +10,10 @@ from cvxadmm.support.arrays import Array, Indices, as_slice
 
 
 def outer_columns(P: Stacked, K: Stacked) -> Indices:
-    """Sparse columns that share no row and no cross term, such as a user's own slack variables."""
+    """Sparse columns that share no row and no cross term, such as a user's own slack variables.
+
+    Sparse LDL would eliminate them as quickly, but in twice the memory.
+    """
     free = (P.column_counts() == 0) & (K.column_counts() <= 4)
     for piece in K.pieces:
         free[piece.column_slice] = False
@@ -55,5 +58,4 @@ class DenseSystem(System):
             x[self.outer] = alone - self.cross @ x[self.core] / self.pivots
         else:
             x = self.cholesky.solve(x)
-        image = self.K.matvec(x)
-        return x, self.ds * (image - t), image
+        return self.with_rows(x, t)

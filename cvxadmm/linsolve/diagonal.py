@@ -14,8 +14,7 @@ class DiagonalSystem(System):
         if not t.size:
             return self.inverse * g, t, t
         x = self.inverse * (g + self.K.rmatvec(self.ds * t))
-        image = self.K.matvec(x)
-        return x, self.ds * (image - t), image
+        return self.with_rows(x, t)
 
 
 class DisjointRows(System):

@@ -4,57 +4,34 @@ A solver may meet a singular Hessian. It then solves on the range, and takes a g
 null space: that is zero if a minimiser exists, and otherwise a ray for the driver to verify.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from cvxadmm.linsolve.ldl.factorisation import LDL, Pattern
-from cvxadmm.linsolve.system import memory_limit
-from cvxadmm.operators import Kronecker, MatrixFree, Stacked, interruptible
+from cvxadmm.linsolve.costs import choose_system
+from cvxadmm.linsolve.iterative import RANK, Product, conjugate_gradients
+from cvxadmm.linsolve.normal import DENSE_SHARE, dense_rows, normal_cost
+from cvxadmm.linsolve.system import Tick, fits, no_tick
+from cvxadmm.operators import Stacked, interruptible
 from cvxadmm.operators.gram import weighted_gram
-from cvxadmm.support.arrays import Array, Indices, dot
+from cvxadmm.support.arrays import Array, Indices, largest
 from cvxadmm.support.clock import interruptibly
-
-Tick = Callable[[], None]
-Product = Callable[[Array], Array]
 
 # Up to this size a dense matrix is the fastest, however sparse the data.
 SMALL = 150
-# With a unit diagonal, eigenvalues below this share of the largest count as zero.
-RANK = 1e-13
-# Added to a unit diagonal where a factorisation needs it. Refinement takes the error out again.
-SHIFT = 1e-9
+# Up to this size, dense data that may be singular is worth the eigenvalues that tell its rank.
+LARGEST_RANKED = 1500
+# A `System` needs a positive diagonal, so it gets at least this share of the main one. Less leaves
+# refinement less to undo, but loses more to rounding, above all in Woodbury's identity.
+SPARSE_SHIFT, DENSE_SHIFT = 1e-9, 1e-6
+# With a smaller share than this a solve loses digits, and is repeated on its residual.
+WEAK, REFINEMENTS = 1e-4, 2
+# A factorisation of more operations takes minutes, and conjugate gradients are the better bet.
+MOST_OPERATIONS = 1e11
 # A multiply-add between sparse matrices takes as long as this many between dense ones.
 SPARSE_PRODUCT = 50
-
-
-def no_tick() -> None:
-    """Stands in for a clock."""
-
-
-def fits(entries: float) -> bool:
-    """Is there room for this many numbers?"""
-    return 8 * entries <= memory_limit()
-
-
-def entries_of(matrix: Stacked) -> float:
-    """How many entries the matrix has when written out; infinite if it is matrix-free."""
-    total = float(matrix.data.size)
-    for piece in matrix.pieces:
-        operator = piece.operator
-        if isinstance(operator, MatrixFree):
-            return np.inf
-        if isinstance(operator, Kronecker):
-            left = operator.argument[0] if operator.left is None else operator.left.size
-            total += left * (
-                operator.argument[1] if operator.right is None else operator.right.size
-            )
-        else:
-            total += operator.cost
-    return total
 
 
 def largest_eigenvalue(product: Product, size: int, tick: Tick = no_tick) -> float:
@@ -109,36 +86,6 @@ def invert(matrix: Array, tick: Tick = no_tick) -> tuple[Array, bool]:
     return inverse / scale, bool(null.any())
 
 
-def conjugate_gradients(
-    product: Product,
-    rhs: Array,
-    tolerance: float,
-    steps: int,
-    main: Array | float = 1.0,
-    tick: Tick = no_tick,
-) -> Array:
-    """Solve Mx = rhs from zero with the preconditioner diag(main), to a residual in its norm."""
-    x, residual = np.zeros(rhs.size), rhs.copy()
-    direction = residual / main
-    size, steepest = dot(residual, direction), 0.0
-    for _ in range(steps):
-        image = product(direction)
-        curvature, length = dot(direction, image), dot(direction, main * direction)
-        if not length > 0:
-            break
-        steepest = max(steepest, curvature / length)
-        if not curvature > RANK * steepest * length:
-            return x + direction * (size / length)
-        x += size / curvature * direction
-        residual -= size / curvature * image
-        previous, size = size, dot(residual, residual / main)
-        if size <= tolerance**2:
-            break
-        direction = residual / main + size / previous * direction
-        tick()
-    return x
-
-
 class DenseHessian:
     """A Hessian that is written out."""
 
@@ -175,7 +122,7 @@ class Hessian:
             diagonal, P = diagonal + P.diagonal(), Stacked(P.shape)
         self.diagonal, self.P, self.K = diagonal, P, K
         self.is_diagonal = self.size == 1 or (P.is_zero and K.is_zero)
-        self.entries = entries_of(P) + entries_of(K)
+        self.entries = P.nonzeros + K.nonzeros
 
     def matvec(self, x: Array) -> Array:
         out = self.diagonal * x
@@ -190,7 +137,7 @@ class Hessian:
         """The main diagonal; an estimate if M is matrix-free."""
         if self.size == 1:
             return self.matvec(np.ones(1))
-        free = entries_of(self.P) == np.inf
+        free = self.P.nonzeros == np.inf
         own = np.sqrt(self.P.squared_matvec(np.ones(self.size))) if free else self.P.diagonal()
         return self.diagonal + own + self.K.squared_rmatvec(np.ones(self.K.shape[0]))
 
@@ -212,90 +159,65 @@ class Hessian:
         array.flat[:: self.size + 1] += self.diagonal
         return DenseHessian(array)
 
-    def _refined(self, solve: Product) -> Product:
-        def refined(g: Array) -> Array:
-            x = solve(g)
-            for _ in range(2):
-                x += solve(g - self.matvec(x))
-            return x
-
-        return refined
-
-    def _short_side(self, tick: Tick) -> Solver:
-        """Woodbury's identity; or, with no diagonal, the singular values of K."""
-        K, roots = self.K, _roots(self.main)
-        if not self.diagonal.any():
-            _, values, basis = interruptible.svd(K.toarray() / roots, tick)
-            kept = values**2 > RANK * values[0] ** 2
-            basis, gains = basis[kept], 1 / values[kept] ** 2 - 1
-
-            def on_range(g: Array) -> Array:
-                return (g / roots + (gains * (basis @ (g / roots))) @ basis) / roots
-
-            return Solver(on_range, "singular values on the short side", True)
-        softness = 1 / np.maximum(self.diagonal, 1e3 * SHIFT * roots**2)
-        gram = weighted_gram(K.toarray().T, softness, tick)
-        inverse = invert(gram + np.eye(K.shape[0]), tick)[0]
+    def _on_range(self, tick: Tick) -> Solver:
+        """For M = KᵀK with a wide K, by the singular values of K."""
+        roots = _roots(self.main)
+        _, values, basis = interruptible.svd(self.K.toarray() / roots, tick)
+        kept = values**2 > RANK * values[0] ** 2
+        basis, gains = basis[kept], 1 / values[kept] ** 2 - 1
 
         def solve(g: Array) -> Array:
-            return softness * (g - K.rmatvec(inverse @ K.matvec(softness * g)))
+            return (g / roots + (gains * (basis @ (g / roots))) @ basis) / roots
 
-        delicate = (softness * roots**2).max() > 1e4
-        singular = False if self.diagonal.all() else None
-        return Solver(
-            self._refined(solve) if delicate else solve, "Cholesky on the short side", singular
-        )
+        return Solver(solve, "singular values on the short side", True)
 
-    def _sparse(self, tick: Tick) -> Solver | None:
-        """LDLᵀ of [[diagonal + P, Kᵀ], [K, −I]], if the factor fits."""
-        n, k, roots = self.size, self.K.shape[0], _roots(self.main)
-        P, K = self.P.flattened().scaled(1 / roots, 1 / roots), self.K.flattened()
-        K, above = K.scaled(right=1 / roots), P.entry_rows < P.indices
-        pattern = Pattern(
-            n + k,
-            np.concatenate([P.data[above], K.data]),
-            np.concatenate([P.entry_rows[above], K.indices]),
-            np.concatenate([P.indices[above], n + K.entry_rows]),
-        )
-        fill = pattern.fill(tick)
-        if not fits(3 * fill.entries) or fill.operations > 1e11:
+    def _factorised(self, limit: float, dense: bool, tick: Tick) -> Solver | None:
+        """By the cheapest exact `System`, if factorising costs less than `limit`.
+
+        None also if it fails, as it may when only KᵀK makes M semidefinite.
+        """
+        candidate = choose_system(self.P, self.K, tick, exact=True, may_order=not dense)
+        roots, shift = _roots(self.main), DENSE_SHIFT if dense else SPARSE_SHIFT
+        refinements = REFINEMENTS if (self.diagonal < WEAK * roots**2).any() else 0
+        if not candidate.is_exact or candidate.factor_cost > limit:
             return None
-        own = self.diagonal / roots**2
-        delicate = own.min() < 1e-5
-        factors, padding = LDL(pattern, tick), np.zeros(k)
+        system, t = candidate.build(), np.zeros(self.K.shape[0])
         try:
-            factors.factor(np.concatenate([own + P.diagonal() + delicate * SHIFT, -np.ones(k)]))
+            system.factor(np.maximum(self.diagonal, shift * roots**2), np.ones(t.size))
         except np.linalg.LinAlgError:
             return None
 
         def solve(g: Array) -> Array:
-            return factors.solve(np.concatenate([g / roots, padding]))[:n] / roots
+            x = system.solve(g, t)[0]
+            for _ in range(refinements):
+                x += system.solve(g - self.matvec(x), t)[0]
+            return x
 
-        if delicate:
-            return Solver(self._refined(solve), "sparse LDL")
-        return Solver(solve, "sparse LDL", False)
-
-    def _iterative(self, tick: Tick) -> Solver:
-        main = _roots(self.main) ** 2
-
-        def solve(g: Array) -> Array:
-            tolerance = 1e-12 * dot(g, g / main) ** 0.5
-            return conjugate_gradients(self.matvec, g, tolerance, 10 * g.size + 50, main, tick)
-
-        return Solver(solve, "conjugate gradients")
+        if not self.P.is_zero or self.diagonal.min() < 0:
+            g = self.matvec(np.random.default_rng(0).standard_normal(self.size) / roots)
+            if not largest((self.matvec(solve(g)) - g) / roots) < 1e-6 * largest(g / roots):
+                return None
+        return Solver(solve, candidate.name, False if self.diagonal.min() > 0 else None)
 
     def solver(self, tick: Tick = no_tick) -> Solver:
-        n, k = self.size, self.K.shape[0]
+        """By the cheapest exact `System`, unless writing M out costs less or must tell its rank."""
+        (k, n), main = self.K.shape, _roots(self.main) ** 2
         if self.is_diagonal:
-            main = _roots(self.main) ** 2
             return Solver(lambda g: g / main, "closed form", not (self.main > 0).all())
-        if not fits(6 * self.entries):
-            return self._iterative(tick)
-        if n <= SMALL or self.entries > 0.1 * n * (k if self.P.is_zero else n + k):
-            if n > SMALL and self.P.is_zero and 2 * k < n and fits(4 * n * k):
-                if n > 10 * SMALL or self.diagonal.all() or not self.diagonal.any():
-                    return self._short_side(tick)
-            if fits(n * (5 * n + k)):
+        if fits(6 * self.entries):
+            dense = self.entries > DENSE_SHARE * n * (k if self.P.is_zero else n + k)
+            bare = self.P.is_zero and not self.diagonal.any()
+            if dense and bare and n > max(SMALL, 2 * k) and fits(4 * n * k):
+                return self._on_range(tick)
+            room = fits(n * (5 * n + k))
+            if not room or n > (LARGEST_RANKED if dense and not self.diagonal.all() else SMALL):
+                limit = normal_cost(int(dense_rows(self.K).sum()), n) if room else MOST_OPERATIONS
+                if (solver := self._factorised(limit, dense, tick)) is not None:
+                    return solver
+            if room:
                 return self.dense(tick).solver(tick)
-            return self._iterative(tick)
-        return self._sparse(tick) or self._iterative(tick)
+
+        def iterate(g: Array) -> Array:
+            return conjugate_gradients(self.matvec, g, lambda r: r / main, tick, reduction=1e-12)
+
+        return Solver(iterate, "conjugate gradients")

@@ -61,9 +61,7 @@ class KroneckerSystem(ConjugateGradients):
         self.piece, self.kronecker = piece, piece.operator
         right = self.kronecker.right
         self.spectra = _Spectrum(self.kronecker.left), _Spectrum(None if right is None else right.T)
-        self.others = Stacked(
-            K.shape, (K.data, K.indices, K.indptr), [p for p in K.pieces if p is not piece]
-        )
+        self.others = Stacked(K.shape, K.compressed, [p for p in K.pieces if p is not piece])
         counts = self.others.row_counts()
         self.alone = P.is_zero and counts.max() <= 1 and not counts[piece.row_slice].any()
         self.scale = np.where(piece.right == 0, 1.0, piece.right)
@@ -97,5 +95,4 @@ class KroneckerSystem(ConjugateGradients):
         if not self.direct:
             return super().solve(g, t)
         x = self.precondition(g + self.K.rmatvec(self.ds * t))
-        image = self.K.matvec(x)
-        return x, self.ds * (image - t), image
+        return self.with_rows(x, t)

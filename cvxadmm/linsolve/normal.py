@@ -11,11 +11,13 @@ from cvxadmm.support.arrays import Array, Mask
 # Larger matrices are factorised a panel at a time, so that a limit or Ctrl-C is noticed.
 PANEL = 3000
 PANEL_WORK = 2e10
+# From this share of nonzeros on, BLAS on all the entries beats a loop over the nonzeros.
+DENSE_SHARE = 0.1
 
 
 def dense_rows(matrix: Stacked) -> Mask:
     """The rows that are best treated as full."""
-    full = matrix.row_counts() > max(0.1 * matrix.shape[1], 30)
+    full = matrix.row_counts() > max(DENSE_SHARE * matrix.shape[1], 30)
     for piece in matrix.pieces:
         full[piece.row_slice] = True
     return full

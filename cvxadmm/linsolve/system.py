@@ -19,8 +19,14 @@ DENSE_MATRIX = 0.025  # one of a dense matrix-matrix product
 CALL = 2000.0  # a call from Python
 
 
+def no_tick() -> None:
+    """Stands in for a clock."""
+
+
 class System(ABC):
     """minimise ½xᵀ(P + diag dx)x − gᵀx + ½‖Kx − t‖²_ds, for fixed P and K."""
+
+    ds: Array
 
     def __init__(self, P: Stacked, K: Stacked, tick: Tick) -> None:
         self.P, self.K, self.tick = P, K, tick
@@ -33,6 +39,11 @@ class System(ABC):
     def solve(self, g: Array, t: Array) -> tuple[Array, Array, Array]:
         """x, the multiplier ds∘(Kx − t), and Kx."""
 
+    def with_rows(self, x: Array, t: Array) -> tuple[Array, Array, Array]:
+        """What `solve` returns, given its x."""
+        image = self.K.matvec(x)
+        return x, self.ds * (image - t), image
+
     def inverse_times(self, matrix: Array) -> Array:
         """(P + diag dx + Kᵀ diag ds K)⁻¹ · matrix, for a system that serves inside another."""
         raise NotImplementedError
@@ -44,6 +55,11 @@ def memory_limit() -> float:
     return min(psutil.virtual_memory().total, container_memory()) / 3
 
 
+def fits(entries: float) -> bool:
+    """Is there room for this many numbers?"""
+    return 8 * entries <= memory_limit()
+
+
 @dataclass(frozen=True)
 class Candidate:
     """A system that has been priced but not built."""
@@ -53,6 +69,10 @@ class Candidate:
     solve_cost: float
     bytes: float
     build: Callable[[], System]
+    #: Is nothing factorised, so that each solve only improves on the last?
+    is_iterative: bool = False
+    #: Is one solve right to rounding, whatever the weights?
+    is_exact: bool = True
 
     @property
     def fits(self) -> bool:
@@ -60,7 +80,7 @@ class Candidate:
 
     @property
     def total(self) -> float:
-        """The cost over a typical run."""
+        """The cost over a typical run, which changes its penalties a few times."""
         return 4 * self.factor_cost + 200 * self.solve_cost
 
 

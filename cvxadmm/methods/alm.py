@@ -1,4 +1,4 @@
-"""The method of multipliers, with exact or iterative inner solves."""
+"""The method of multipliers (augmented Lagrangian method), with exact or inexact solves."""
 
 import math
 
@@ -9,12 +9,17 @@ from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import given_form
 from cvxadmm.forms.partition import independent_runs, join
-from cvxadmm.linsolve.hessians import conjugate_gradients
+from cvxadmm.linsolve.iterative import conjugate_gradients
 from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.methods.sequential import Sequential
 from cvxadmm.support.arrays import Array, dot
 
-MOST_SWEEPS = 20_000
+# An inner solve that needs more sweeps, or more restarts of conjugate gradients, is given up.
+MOST_SWEEPS, MOST_RESTARTS = 20_000, 5
+# A smaller default forcing needs fewer multiplier steps, and more inner work for each.
+FORCING = 0.7
+# ρ grows by GROWTH whenever a step leaves more than SLOW of the violation.
+GROWTH, SLOW = 3, 0.25
 # A larger penalty needs fewer multiplier steps, but makes the inner problem harder.
 HIGHEST_RHO = {"exact": 1e6, "cg": 1e4, "sor": 30.0, "shuffled-sor": 30.0}
 
@@ -34,8 +39,7 @@ def _inner_solver(setup: Setup) -> str:
 
 
 class MethodOfMultipliers(Sequential):
-    """x = argmin L over all blocks, to the tolerance forcingᵏ or in a fixed count of sweeps;
-    y += τρr."""
+    """Minimise L over all blocks: to the tolerance forcingᵏ, or by a fixed count of sweeps."""
 
     name = "alm"
     summary = "Minimise the augmented Lagrangian over all blocks, then update the multiplier."
@@ -56,14 +60,15 @@ class MethodOfMultipliers(Sequential):
         form = form if by_blocks or not parts else form.regrouped([join(parts)])
         super().__init__(setup, form, relaxation=relaxation)
         self.sweeps = 1 if self.inner == "exact" else own["sweeps"]
-        self.forcing, self.random = own["forcing"] or 0.7, np.random.default_rng(setup.options.seed)
+        self.forcing = own["forcing"] or FORCING
+        self.random = np.random.default_rng(setup.options.seed)
         self.forward = self.L.order(range(self.L.count))
         #: forcingᵏ, in a scaled run as a share of the first gradient.
         self.tolerance = 1.0 if setup.options.textbook else self._size(self.L.gradient()) or 1.0
 
         exact = self.inner != "cg" and relaxation == 1 and len(independent_runs(form.model)) <= 1
-        self.solves, self.violation = exact or not self.sweeps, math.inf
-        if not self.solves:
+        self.converges, self.violation = exact or not self.sweeps, math.inf
+        if not self.converges:
             proved, why = False, "a fixed count of inner sweeps may diverge"
         else:
             how = "exact inner solves" if self.sweeps else "summable inner errors"
@@ -71,17 +76,19 @@ class MethodOfMultipliers(Sequential):
             self.stride, self.max_iter, self.work = 1, 5000, 10 * (self.work or 0)
         if self.inner == "cg":
             blocks = [(part.name, "conjugate gradients") for part in form.model.parts]
-            self.plan = Plan(
-                self.name,
-                "inner solver: cg",
-                blocks,
-                proved,
-                why,
-                list(form.remarks),
-                not setup.options.textbook,
-            )
+            remarks, scaled = list(form.remarks), not setup.options.textbook
+            self.plan = Plan(self.name, "inner solver: cg", blocks, proved, why, remarks, scaled)
         else:
             self.describe(f"inner solver: {self.inner}", proved, why)
+
+    def step(self) -> None:
+        """x ≈ argmin L(x, y);  y ← y + τρ(Ax − b)."""
+        if self.sweeps:
+            self._improve(self.sweeps)
+        else:
+            self.tolerance *= self.forcing
+            self._minimise(self._goal())
+        self.L.ascend(self.tau)
 
     def _size(self, gradient: Array) -> float:
         return math.sqrt(dot(gradient, gradient / self.form.entry_penalty))
@@ -93,44 +100,32 @@ class MethodOfMultipliers(Sequential):
         terms += np.sqrt(L.model.P.squared_matvec(L.x**2)) + np.abs(L.model.q)
         return max(self.tolerance, 1e-12 * self._size(terms))
 
-    def _sweep(self) -> None:
-        L, shuffled = self.L, self.inner == "shuffled-sor"
-        L.update(L.order(self.random.permutation(L.count)) if shuffled else self.forward)
-        L.tick()
-
-    def _conjugate_gradients(self, goal: float, steps: int) -> None:
+    def _improve(self, steps: int | None, goal: float = 0.0) -> None:
+        """Take so many inner steps. None is one sweep, or conjugate gradients up to the goal."""
         L, unit = self.L, self.form.entry_penalty
-        L.x -= conjugate_gradients(L.product, L.gradient(), goal, steps, unit, L.tick)
-        L.refresh()
+        if self.inner == "cg":
+            L.x -= conjugate_gradients(
+                L.product, L.gradient(), lambda r: r / unit, L.tick, steps=steps, tolerance=goal
+            )
+            return L.refresh()
+        shuffled = self.inner == "shuffled-sor"
+        for _ in range(steps or 1):
+            L.update(L.order(self.random.permutation(L.count)) if shuffled else self.forward)
+            L.tick()
 
     def _minimise(self, goal: float) -> None:
-        L, by_gradients = self.L, self.inner == "cg"
-        for _ in range(5 if by_gradients else MOST_SWEEPS):
-            if by_gradients:
-                self._conjugate_gradients(goal, 10 * L.x.size + 50)
-            else:
-                self._sweep()
-            if not self._size(L.gradient() + L.u) > goal:
+        for _ in range(MOST_RESTARTS if self.inner == "cg" else MOST_SWEEPS):
+            self._improve(None, goal)
+            if not self._size(self.L.gradient() + self.L.u) > goal:
                 return
         self.plan.guaranteed, self.plan.guarantee = False, "an inner solve missed its tolerance"
 
-    def step(self) -> None:
-        if not self.sweeps:
-            self.tolerance *= self.forcing
-            self._minimise(self._goal())
-        elif self.inner == "cg":
-            self._conjugate_gradients(0.0, self.sweeps)
-        else:
-            for _ in range(self.sweeps):
-                self._sweep()
-        self.L.ascend(self.tau)
-
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
-        if not self.solves:
+        if not self.converges:
             return super().adapt(iteration, progress)
         before = self.violation
         self.violation = dot(self.L.residual, self.form.row_penalty * self.L.residual) ** 0.5
-        slow = self.violation > 0.25 * before and progress.error > progress.dual_error
-        if slow and 3 * self.rho <= HIGHEST_RHO[self.inner]:
-            self.set_rho(3 * self.rho)
+        slow = self.violation > SLOW * before and progress.error > progress.dual_error
+        if slow and GROWTH * self.rho <= HIGHEST_RHO[self.inner]:
+            self.set_rho(GROWTH * self.rho)
         return None

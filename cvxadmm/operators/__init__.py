@@ -10,7 +10,7 @@ from cvxadmm.operators.kinds import (
     Sparse,
     as_operator,
 )
-from cvxadmm.operators.stacked import Piece, Stacked
+from cvxadmm.operators.stacked import Piece, Stacked, stack_rows
 
 __all__ = [
     "Dense",
@@ -23,4 +23,5 @@ __all__ = [
     "Sparse",
     "Stacked",
     "as_operator",
+    "stack_rows",
 ]

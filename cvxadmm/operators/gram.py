@@ -6,14 +6,20 @@ import numpy as np
 
 from cvxadmm.support.arrays import Array
 
-# Entries of M that are scaled and multiplied at a time.
+# Entries of M that are scaled and multiplied at a time: more take memory, fewer slow BLAS down.
 CHUNK = 1 << 21
+# One product of more multiply-adds than this would keep the time limit waiting.
+ONE_PRODUCT = 2e10
+# With a larger share of its rows reweighted, a Gram matrix is as quickly formed afresh.
+FEW_ROWS = 0.3
+# Taking a row's weight down to a smaller share than this, by subtraction, would lose digits.
+LEAST_KEPT = 1e-4
 
 
 def weighted_gram(matrix: Array, weights: Array, tick: Callable[[], None] = lambda: None) -> Array:
     """Mᵀ diag(weights) M for weights ≥ 0."""
     m, n = matrix.shape
-    if m and m * n * n < 2e10 and weights.max() <= weights.min() * (1 + 1e-13):
+    if m and m * n * n < ONE_PRODUCT and weights.max() <= weights.min() * (1 + 1e-13):
         plain = matrix.T @ matrix
         plain *= weights[0]
         return plain
@@ -48,8 +54,8 @@ class Gram:
             excess = np.where(
                 np.abs(ratios / common - 1) > 1e-12, weights - common * self.weights, 0
             )
-            # Taking away most of a row's weight would lose digits.
-            if np.count_nonzero(excess) < 0.3 * weights.size and ratios.min() > 1e-4 * common:
+            few = np.count_nonzero(excess) < FEW_ROWS * weights.size
+            if few and ratios.min() > LEAST_KEPT * common:
                 gram = common * self.base
                 for sign in (1.0, -1.0):
                     if (share := np.maximum(sign * excess, 0.0)).any():

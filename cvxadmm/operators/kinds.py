@@ -1,10 +1,10 @@
 """Linear maps that keep their kind. Matrices are vectorised in Fortran order, as in CVXPY."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from cvxadmm.support.arrays import Array, compiled
@@ -42,6 +42,16 @@ class Operator(ABC):
     def tosparse(self) -> sp.csr_array:
         """The map as a sparse matrix, which the caller must not change."""
 
+    @property
+    def nonzeros(self) -> float:
+        """How many entries it has when written out; infinite if it is matrix-free."""
+        return self.cost
+
+    @property
+    def contents(self) -> tuple[object, ...]:
+        """What defines the map. Two of one kind and shape with the same contents are equal."""
+        return (self,)
+
     def squared_rmatvec(self, y: Array) -> Array:
         """(A∘A)ᵀy: weighted squared norms of the columns."""
         return self.T.squared_matvec(y)
@@ -56,7 +66,7 @@ class Operator(ABC):
             return np.stack([self.matvec(column) for column in x.T], axis=1)
         return self.matvec(x)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.toarray(), dtype=dtype)
 
     def __repr__(self) -> str:
@@ -152,6 +162,10 @@ class Dense(Operator):
     def cost(self) -> int:
         return self.matrix.size
 
+    @property
+    def contents(self) -> tuple[object, ...]:
+        return (self.matrix,)
+
     def tosparse(self) -> sp.csr_array:
         return sp.csr_array(self.matrix)
 
@@ -162,7 +176,7 @@ class Dense(Operator):
 class Sparse(Operator):
     """A SciPy sparse matrix."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.sparray | sp.spmatrix | Array) -> None:
         self.matrix = sp.csr_array(matrix)
         self.shape = self.matrix.shape
         self._transpose = self.matrix.T
@@ -228,6 +242,15 @@ class Kronecker(Operator):
         on_left = 0 if self.left is None else self.left.size * self.argument[1]
         return on_left + (0 if self.right is None else self.right.size * self.image[0])
 
+    @property
+    def nonzeros(self) -> float:
+        one_sided = self.left is None or self.right is None
+        return self.cost if one_sided else self.shape[0] * self.shape[1]
+
+    @property
+    def contents(self) -> tuple[object, ...]:
+        return self.left, self.right
+
     def tosparse(self) -> sp.csr_array:
         left = sp.eye_array(self.argument[0]) if self.left is None else self.left
         right = sp.eye_array(self.argument[1]) if self.right is None else self.right
@@ -237,7 +260,8 @@ class Kronecker(Operator):
 class MatrixFree(Operator):
     """A SciPy `LinearOperator`, known only by its products."""
 
-    PROBES = 8
+    PROBES = 8  # more would estimate norms better, at one product each
+    nonzeros = np.inf
 
     def __init__(self, operator: LinearOperator) -> None:
         self.operator = operator
@@ -262,6 +286,10 @@ class MatrixFree(Operator):
     def cost(self) -> int:
         return 20 * sum(self.shape)  # unknown; about that of a fast transform
 
+    @property
+    def contents(self) -> tuple[object, ...]:
+        return (self.operator,)
+
     def toarray(self) -> Array:
         return self @ np.eye(self.shape[1])
 
@@ -269,7 +297,7 @@ class MatrixFree(Operator):
         return sp.csr_array(self.toarray())
 
 
-def as_operator(matrix: Any) -> Operator:
+def as_operator(matrix: Operator | LinearOperator | sp.sparray | ArrayLike) -> Operator:
     """Wrap an array, a sparse matrix or a `LinearOperator`. A vector is one column."""
     if isinstance(matrix, Operator):
         return matrix

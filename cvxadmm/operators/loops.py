@@ -7,6 +7,7 @@ from cvxadmm.support.rounding import CANCELLED, EPSILON
 
 # Unsigned indices spare the compiled code its test for negative ones.
 at = np.uint64
+# Rows that `compress` fills in one pass: fewer stay in the cache, but take more passes.
 BAND = 16_000
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +13,9 @@ from cvxadmm.support.arrays import Array, Indices, as_slice
 
 # Below this many entries, a call into BLAS costs more than a sparse product does.
 SMALL_PIECE = 2500
+
+#: Values, their columns, and where each row starts.
+Compressed = tuple[Array, Indices, Indices]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +45,10 @@ class Piece:
 
     def equals(self, other: "Piece") -> bool:
         """Is it the same map in the same place?"""
-        pairs: list[tuple[Any, Any]] = [(self.rows, other.rows), (self.columns, other.columns)]
-        if type(self.operator) is not type(other.operator):
-            return False
-        for name in ("matrix", "left", "right", "operator"):
-            pairs.append((getattr(self.operator, name, None), getattr(other.operator, name, None)))
-        return all(
-            _same(*pair) for pair in [(self.left, other.left), (self.right, other.right), *pairs]
+        mine, theirs = (
+            (p.rows, p.columns, p.left, p.right, *p.operator.contents) for p in (self, other)
         )
+        return type(self.operator) is type(other.operator) and all(map(_same, mine, theirs))
 
     def toarray(self) -> Array:
         """The scaled piece, not placed. It may be the user's own array."""
@@ -62,24 +60,21 @@ class Piece:
     def triplets(self) -> tuple[Array, Indices, Indices]:
         """Values, rows and columns of the placed piece."""
         if isinstance(self.operator, Dense):
-            rows, columns = (
-                self.rows.repeat(self.columns.size),
-                np.tile(self.columns, self.rows.size),
-            )
-            return self.toarray().ravel(), rows, columns
+            m, n = self.operator.shape
+            return self.toarray().ravel(), self.rows.repeat(n), np.tile(self.columns, m)
         entries = self.operator.tosparse().tocoo()
         left = np.broadcast_to(self.left, self.rows.shape)[entries.row]
         right = np.broadcast_to(self.right, self.columns.shape)[entries.col]
         return left * entries.data * right, self.rows[entries.row], self.columns[entries.col]
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a.__array_interface__ == b.__array_interface__ or np.array_equal(a, b)
     return a is b or (isinstance(a, float) and isinstance(b, float) and a == b)
 
 
-def _pick(scale: Array | float, index: Any) -> Array | float:
+def _pick(scale: Array | float, index: Indices) -> Array | float:
     return scale[index] if isinstance(scale, np.ndarray) else scale
 
 
@@ -122,7 +117,7 @@ class Stacked(Operator):
     def __init__(
         self,
         shape: tuple[int, int],
-        compressed: tuple[Array, Indices, Indices] | None = None,
+        compressed: Compressed | None = None,
         pieces: Sequence[Piece] = (),
     ) -> None:
         self.shape = (int(shape[0]), int(shape[1]))
@@ -147,12 +142,10 @@ class Stacked(Operator):
         if not entries:
             return Stacked(shape, None, kept)
         entries = [entry for entry in entries if entry[0].size] or entries[:1]
-        join = (
-            np.concatenate
-            if len(entries) > 1
-            else lambda only: np.require(only[0], None, ["C", "W"])
+        values, rows, columns = (
+            np.concatenate(arrays) if len(arrays) > 1 else np.require(arrays[0], None, ["C", "W"])
+            for arrays in zip(*entries, strict=True)
         )
-        values, rows, columns = map(join, zip(*entries, strict=True))
         values = values.astype(float, copy=False)
         rows, columns = rows.astype(np.intp, copy=False), columns.astype(np.intp, copy=False)
         return Stacked(shape, loops.compress(values, rows, columns, *map(int, shape)), kept)
@@ -241,13 +234,23 @@ class Stacked(Operator):
     def cost(self) -> int:
         return self.data.size + sum(piece.operator.cost for piece in self.pieces)
 
+    @cached_property
+    def nonzeros(self) -> float:
+        return self.data.size + sum(piece.operator.nonzeros for piece in self.pieces)
+
+    @property
+    def compressed(self) -> Compressed:
+        return self.data, self.indices, self.indptr
+
+    def plus(self, other: "Stacked") -> "Stacked":
+        entries = [self.triplets(), other.triplets()]
+        return Stacked.assemble(self.shape, entries, [*self.pieces, *other.pieces])
+
     def equals(self, other: "Stacked") -> bool:
         """Is it the same map, held in the same way?"""
         return (
             (self.shape, len(self.pieces)) == (other.shape, len(other.pieces))
-            and all(
-                _same(getattr(self, a), getattr(other, a)) for a in ("data", "indices", "indptr")
-            )
+            and all(map(_same, self.compressed, other.compressed))
             and all(a.equals(b) for a, b in zip(self.pieces, other.pieces, strict=True))
         )
 
@@ -265,6 +268,24 @@ class Stacked(Operator):
             counts[piece.column_slice] += max(piece.rows.size, 2)
         return counts
 
+    def row_spans(self, labels: Indices) -> tuple[Indices, Indices]:
+        """The least and the greatest label of each row's columns. An empty row's greatest is -1."""
+        first, last = np.full(self.shape[0], labels.size), np.full(self.shape[0], -1)
+        np.minimum.at(first, self.entry_rows, labels[self.indices])
+        np.maximum.at(last, self.entry_rows, labels[self.indices])
+        for piece in self.pieces:
+            rows, touched = piece.row_slice, labels[piece.column_slice]
+            first[rows] = np.minimum(first[rows], touched.min())
+            last[rows] = np.maximum(last[rows], touched.max())
+        return first, last
+
+    def components(self, joined: Sequence[Indices] = ()) -> Indices:
+        """Labels of a square map's diagonal blocks, with each set in `joined` inside one block."""
+        spans = [*(np.union1d(p.rows, p.columns) for p in self.pieces), *joined]
+        first = np.concatenate([self.entry_rows, *spans])
+        second = np.concatenate([self.indices, *(np.full(span.size, span[0]) for span in spans)])
+        return loops.components(self.shape[0], first, second)
+
     def take(self, rows: Indices | None = None, columns: Indices | None = None) -> "Stacked":
         """The submatrix of these rows and columns (None for all), each without repeats."""
         m = self.shape[0] if rows is None else rows.size
@@ -273,7 +294,7 @@ class Stacked(Operator):
             return Stacked((m, n))
         column_at = _positions(columns, self.shape[1])
         chosen = np.arange(m) if rows is None else np.ascontiguousarray(rows)
-        compressed = loops.select(self.data, self.indices, self.indptr, chosen, column_at)
+        compressed = loops.select(*self.compressed, chosen, column_at)
         if not self.pieces:
             return Stacked((m, n), compressed)
         row_at = _positions(rows, self.shape[0])
@@ -315,7 +336,7 @@ class Stacked(Operator):
 
     def tosparse(self) -> sp.csr_array:
         flat = self.flattened()
-        matrix = sp.csr_array((flat.data, flat.indices, flat.indptr), shape=self.shape, copy=True)
+        matrix = sp.csr_array(flat.compressed, shape=self.shape, copy=True)
         matrix.sort_indices()
         return matrix
 
@@ -365,3 +386,12 @@ class Stacked(Operator):
         kinds = dict.fromkeys(type(piece.operator).__name__.lower() for piece in self.pieces)
         names = " + ".join([*kinds, *(["sparse"] if self.data.size else [])]) or "zero"
         return f"{names} {self.shape[0]}×{self.shape[1]}"
+
+
+def stack_rows(top: Stacked, bottom: Stacked) -> Stacked:
+    """One matrix above another."""
+    if not top.shape[0] or not bottom.shape[0]:
+        return top if top.shape[0] else bottom
+    (m, n), k = top.shape, bottom.shape[0]
+    places = [(top, np.arange(m), np.arange(n)), (bottom, m + np.arange(k), np.arange(n))]
+    return Stacked.combine((m + k, n), places)

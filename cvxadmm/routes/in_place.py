@@ -1,7 +1,7 @@
 """The sweep-in-place route of sgs-admm: scalar blocks, each with its nonsmooth term inside.
 
     x_j = argmin of the augmented Lagrangian, for j = 1, …, n, …, 1
-    z = prox of the rows' terms at Kx + c + u/ρ            u ← u + τρ(Kx + c − z)
+    z = prox of the rows' terms at Kx + c + y/ρ            y ← y + τρ(Kx + c − z)
 
 Nothing is factorised. The theorem covers it only if the variables have no terms or the rows none.
 """
@@ -19,14 +19,25 @@ from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import RIGHT, Piecewise
 from cvxadmm.routes.merged import GOLDEN_RATIO
 from cvxadmm.scaling.penalties import LOOSE, MOST_CHANGES
-from cvxadmm.support.arrays import as_slice
+from cvxadmm.support.arrays import Array, Indices, as_slice
 from cvxadmm.updates.scalar_sweep import ScalarSweep, compact
 
 Handover = Callable[[Algorithm, int, Progress], Algorithm | None]
 
+# The default τ. A longer step is faster, until it makes the sweep overshoot.
 STEP = 1.3
+# The first ρ. A higher one favours the rows' residuals over the entries'.
 FIRST_PENALTY = 3.0
+# A row that only fixes one entry couples nothing, so this much more penalty on it slows nothing.
+FIXING = 1e4
+# Full sweeps cost more, but only they can free an entry that rests on a bound or a kink.
 FULL_SWEEP_EVERY = 5
+# Residuals further apart than this factor are rebalanced; a smaller one would retune on noise.
+IMBALANCE = 5.0
+# Coordinate descent has slowed when a check leaves this share of the error.
+SLOW = 0.4
+# Least-squares rows get a multiplier only if they are more than this share of all rows.
+LEAST_FITTED = 0.1
 SOFTENED = "the residuals have a multiplier and join each update; it hands over if it stalls"
 UNPROVED = "nonsmooth blocks in the sweep; it hands over if it stalls"
 
@@ -54,12 +65,11 @@ class SweepInPlace(Algorithm):
         self.table = compact(graph.table[:n])
         self.row_terms = [_on_rows(term, n) for term in graph.terms if term.index.max() >= n]
         self.equalities = as_slice(np.flatnonzero(graph.is_equality[n:]))
-        # A row that only fixes one entry couples nothing, so it can be kept all but exactly.
         self.fixing = graph.is_equality[n:] & (graph.K.row_counts() <= 1)
         self.split = (graph.has_term | graph.is_equality)[n:]
         self.tau = setup.options.step or STEP
         v, u = graph.enter(start) if start else np.zeros((2, n + graph.m))
-        self.x, self.pushed = v[:n].copy(), np.zeros(n)
+        self.x, self.u = v[:n].copy(), np.zeros(n)
         self.z, self.y = v[n:], u[n:]
         self.image = graph.K.matvec(self.x)
         self.rho = setup.options.rho or FIRST_PENALTY
@@ -71,6 +81,34 @@ class SweepInPlace(Algorithm):
         self.count = self.changes = 0
         self.residual_before = np.full(graph.m, np.inf)
         self.plan = self._describe()
+
+    def step(self) -> None:
+        """x = a symmetric sweep on L;  z = prox(Kx + c + y/ρ);  y ← y + τρ(Kx + c − z)."""
+        s = self._sweep_entries() + self.graph.c
+        self.w = s + self.steps * self.y
+        self.z = self._prox_rows(self.w)
+        self.residual = s - self.z
+        self.y = self.y + self.ascent * self.residual
+
+    def _sweep_entries(self) -> Array:
+        """Update x, for which the rows' part of L is ½‖Kx − target‖²_weights. Return Kx."""
+        target = self.share * self.z - self.y / self.weights - self.offset
+        if self.softness:
+            target -= self.softness * self.fit_slope / self.weights
+        order, linear = self._choose_blocks(), self.graph.linear[: self.graph.n]
+        self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
+        self.image = self.sweep.run(order, self.table, linear, target, self.x, self.u, self.image)
+        if self.softness:
+            slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
+            self.slope_change, self.fit_slope = slope - self.fit_slope, slope
+        return self.image
+
+    def _prox_rows(self, w: Array) -> Array:
+        z = w.copy()
+        z[self.equalities] = 0.0
+        for term in self.row_terms:
+            z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
+        return z
 
     def _describe(self) -> Plan:
         graph = self.graph
@@ -89,17 +127,15 @@ class SweepInPlace(Algorithm):
     def _use_penalty(self) -> None:
         graph, n = self.graph, self.graph.n
         self.penalty = self.rho * graph.unit_penalty[n:] * np.where(self.split, self.boost, LOOSE)
-        self.penalty[self.fixing] *= 1e4
-        self.pace = self.penalty * np.where(self.fixing, 1.0, self.tau)
+        self.penalty[self.fixing] *= FIXING
+        self.ascent = self.penalty * np.where(self.fixing, 1.0, self.tau)
         self.weights = graph.curvature[n:] + self.penalty
-        self.pull, self.offset = (
-            self.penalty / self.weights,
-            graph.linear[n:] / self.weights + graph.c,
-        )
+        self.share = self.penalty / self.weights
+        self.offset = graph.linear[n:] / self.weights + graph.c
         self.steps = 1 / np.where(self.penalty > 0, self.penalty, np.inf)
         self.sweep.weigh(graph.curvature[:n], self.weights / (1 + self.softness * self.fitted))
 
-    def _choose_blocks(self) -> np.ndarray:
+    def _choose_blocks(self) -> Indices:
         """Every block now and then; in between, skip those that rest on a bound or a kink."""
         self.count += 1
         phase = self.count % FULL_SWEEP_EVERY
@@ -109,37 +145,12 @@ class SweepInPlace(Algorithm):
             resting = np.zeros(self.x.size, bool)
             for corner in self.table.T[: RIGHT + 1]:
                 resting |= self.x == corner
-            self.moving = np.flatnonzero(~(resting & (self.pushed != 0)))
+            self.moving = np.flatnonzero(~(resting & (self.u != 0)))
         return self.moving
 
-    def step(self) -> None:
-        graph, n = self.graph, self.graph.n
-        target = self.pull * self.z - self.y / self.weights - self.offset
-        if self.softness:
-            target -= self.softness * self.fit_slope / self.weights
-        blocks = self._choose_blocks()
-        self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
-        self.image = self.sweep.run(
-            blocks, self.table, graph.linear[:n], target, self.x, self.pushed, self.image
-        )
-        s = self.image + graph.c
-        if self.softness:
-            slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
-            self.slope_change, self.fit_slope = slope - self.fit_slope, slope
-        w = s + self.steps * self.y
-        self.w, self.z = w, w.copy()
-        self.z[self.equalities] = 0.0
-        for term in self.row_terms:
-            self.z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
-        self.residual = s - self.z
-        self.y = self.y + self.pace * self.residual
-
     def point(self) -> Point:
-        v, u = (
-            np.concatenate([self.x, self.z]),
-            np.concatenate([self.pushed / self.sweep.steps, self.penalty * (self.w - self.z)]),
-        )
-        return self.graph.restore(v, u)
+        u = np.concatenate([self.u, self.penalty * (self.w - self.z)])
+        return self.graph.restore(np.concatenate([self.x, self.z]), u)
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         if successor := self.handover(self, iteration, progress):
@@ -147,9 +158,7 @@ class SweepInPlace(Algorithm):
         self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
         if self.changes < MOST_CHANGES and self._retune(progress) | self._soften(progress):
             self.changes += 1
-            slopes = self.pushed / self.sweep.steps
             self._use_penalty()
-            self.pushed = slopes * self.sweep.steps
         return None
 
     def _soften(self, progress: Progress) -> bool:
@@ -157,11 +166,11 @@ class SweepInPlace(Algorithm):
 
         A row of curvature p then has the penalty p/softness, with its slack minimised exactly.
         """
-        if 10 * self.fitted.sum() <= self.fitted.size:
+        if self.fitted.sum() <= LEAST_FITTED * self.fitted.size:
             return False
         before, self.error = self.error, progress.error
         if not self.softness:
-            if self.error < 0.4 * before:
+            if self.error < SLOW * before:
                 return False
             graph, n = self.graph, self.graph.n
             self.fit_slope = self.fitted * (graph.curvature[n:] * self.z + graph.linear[n:])
@@ -170,21 +179,21 @@ class SweepInPlace(Algorithm):
         primal = self.softness * np.sum(self.slope_change**2 / self.weights)
         dual = np.sum((self.x - self.x_before) ** 2 / self.sweep.steps)
         ratio = 0.5 * (dual + 1e-300) / (primal + 1e-300)
-        if 0.2 < ratio < 5:
+        if 1 / IMBALANCE < ratio < IMBALANCE:
             return False
         self.softness *= np.clip(ratio**0.25, 1 / 3, 3)
         return True
 
     def _retune(self, progress: Progress) -> bool:
-        """Balance the rows' residuals against the entries', and stiffen the rows that lag."""
+        """Balance the rows' residuals against the entries', and raise lagging rows' penalties."""
         if not self.split.any():
             return False
         residual, before = self.residual * self.split, self.residual_before
         self.residual_before = residual
         primal, dual = max(progress.primal_error, 3 * progress.settling_error), progress.dual_error
         ratio = 3 * (primal + 1e-3) / (dual + 1e-3)
-        factor = np.clip(ratio**0.25, 1 / 2, 2) if abs(np.log(ratio)) > np.log(5) else 1.0
-        # A residual that stands still means that its multiplier has far to creep.
+        factor = np.clip(ratio**0.25, 1 / 2, 2) if abs(np.log(ratio)) > np.log(IMBALANCE) else 1.0
+        # A residual that stands still means that its multiplier has far to go, in small steps.
         stuck = np.abs(residual - before) < 0.1 * np.abs(residual)
         stuck &= np.abs(residual) > 0.1 * np.abs(residual).max()
         stuck &= progress.primal_error > 1

@@ -31,11 +31,9 @@ class SweepSystem(System):
         self.sweep.weigh(dx, ds)
 
     def solve(self, g: Array, t: Array) -> tuple[Array, Array, Array]:
-        x, sweep = self.x.copy(), self.sweep
-        image = sweep.run(
-            sweep.everything, self.table, -g, t, x, np.empty(x.size), self.K.matvec(x)
-        )
-        self.x = x
+        self.x = x = self.x.copy()
+        order, u = self.sweep.everything, np.empty(x.size)
+        image = self.sweep.run(order, self.table, -g, t, x, u, self.K.matvec(x))
         return x, self.ds * (image - t), image
 
 
@@ -48,11 +46,13 @@ class SweepWithCopies(Merged):
         system = SweepSystem(graph)
         name = f"a symmetric sweep of {graph.n} scalar blocks"
         cost = system.sweep.cost
-        super().__init__(setup, graph, Candidate(name, cost, cost, 0, lambda: system), start)
+        sweeps = Candidate(name, cost, cost, 0, lambda: system, is_iterative=True, is_exact=False)
+        super().__init__(setup, graph, sweeps, start)
         self.handover = handover
-        self.system.x = self.previous = self._prox()[: graph.n].copy()
+        self.system.x = self._prox()[: graph.n].copy()
 
     def step(self) -> None:
+        """z = prox(w);  v = one sweep from x, towards 2z − w;  (w, x) += α(v − z, v − x)."""
         previous = self.system.x
         super().step()
         self.system.x = previous + self.relaxation * (self.system.x - previous)

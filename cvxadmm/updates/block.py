@@ -2,27 +2,30 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxadmm.context.options import Option, is_number
-from cvxadmm.forms.partition import BlockData
-from cvxadmm.linsolve.hessians import Hessian, Product, Tick, largest_eigenvalue, no_tick
-from cvxadmm.operators import Operator, Stacked, as_operator
+from cvxadmm.forms.form import Form
+from cvxadmm.forms.partition import BlockData, cut_blocks
+from cvxadmm.forms.terms import evened
+from cvxadmm.linsolve.hessians import Hessian, largest_eigenvalue
+from cvxadmm.linsolve.iterative import Product
+from cvxadmm.linsolve.system import Tick, no_tick
+from cvxadmm.operators import Operator, Stacked, as_operator, stack_rows
 from cvxadmm.support.arrays import Array, dot
-from cvxadmm.updates.minimisers import EXACT, Minimiser, evened, has_closed_form, minimiser
+from cvxadmm.updates.minimisers import EXACT, Minimiser, has_closed_form, minimiser
 
+Matrix: TypeAlias = np.ndarray | Operator | sp.sparray | sp.spmatrix
 WORDS = ("linear", "gradient", "diagonal")
 # A default weight is this much above the least that the theorem allows.
 SAFETY = 1.01
 
 
-def is_matrix(value: Any) -> bool:
-    return (isinstance(value, np.ndarray | Operator) or sp.issparse(value)) and len(
-        value.shape
-    ) == 2
+def is_matrix(value: object) -> bool:
+    return isinstance(value, Matrix) and len(value.shape) == 2
 
 
 def is_proximal(value: Any) -> bool:
@@ -39,16 +42,7 @@ PROXIMAL = Option(
 )
 
 
-def stack_rows(top: Stacked, bottom: Stacked) -> Stacked:
-    """One matrix above another."""
-    if not top.shape[0] or not bottom.shape[0]:
-        return top if top.shape[0] else bottom
-    (m, n), k = top.shape, bottom.shape[0]
-    places = [(top, np.arange(m), np.arange(n)), (bottom, m + np.arange(k), np.arange(n))]
-    return Stacked.combine((m + k, n), places)
-
-
-def _symmetric(matrix: Any, block: BlockData) -> Stacked:
+def _symmetric(matrix: Matrix, block: BlockData) -> Stacked:
     operator = as_operator(matrix)
     if operator.shape != (block.size, block.size):
         raise ValueError(
@@ -110,7 +104,7 @@ class BlockUpdate:
         for name in ("weight", "shape", "hessian", "minimiser"):
             self.__dict__.pop(name, None)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**{k: v for k, v in vars(self).items() if k != "minimiser"}, "tick": no_tick}
 
     def minimise(self, x: Array, linear: Array | float = 0.0, target: Array | float = 0.0) -> Array:
@@ -178,12 +172,10 @@ class BlockUpdate:
     def exceeds(self, margin: float, strictly: bool = True) -> bool:
         """Is P ≻ margin·G? If not `strictly`, ⪰ will do."""
         if self.matrix is None:
-            least = self.least_weight(margin)
             if self.kind == "none" and margin < 0:
                 return True
-            return (
-                self.weight > least * (1 + 1e-9) if strictly else self.weight >= least * (1 - 1e-9)
-            )
+            t, least = self.weight, self.least_weight(margin)
+            return t > least * (1 + 1e-9) if strictly else t >= least * (1 - 1e-9)
         matrix = self.matrix
         excess = self._largest(lambda v: margin * self.penalty_product(v) - matrix.matvec(v))
         noise = 1e-9 * abs(self._largest(matrix.matvec))
@@ -200,9 +192,7 @@ class BlockUpdate:
         if self.kind not in WORDS and self.penalty.any():
             K = stack_rows(block.A.scaled(np.sqrt(self.penalty)), K)
         if self.matrix is not None:
-            P = Stacked.combine(
-                P.shape, [(M, np.arange(n), np.arange(n)) for M in (P, self.matrix)]
-            )
+            P = P.plus(self.matrix)
         if share != 1:
             P, K = P.scaled(share), K.scaled(share**0.5)
         hessian = Hessian(diagonal, P, K)
@@ -238,3 +228,19 @@ class BlockUpdate:
             return words
         term = f"{self.kind} proximal term" if self.kind in WORDS else "proximal term"
         return f"{words}; {term}" + ("" if self.matrix else f", t = {self.weight:.3g}")
+
+
+def _updates(form: Form, proximal: str | None = None) -> list[BlockUpdate]:
+    """Updates to look at, not to run: any weight gives their Hessians the same structure."""
+    blocks = cut_blocks(form.model)
+    return [BlockUpdate(block, form.row_penalty[block.rows], proximal, 1.0) for block in blocks]
+
+
+def closed_forms(form: Form) -> list[bool]:
+    """Is each block's update one prox?"""
+    return [update.is_closed_form for update in _updates(form)]
+
+
+def needs_inner_iteration(form: Form, proximal: str | None = None) -> bool:
+    """Does some block have neither a closed form nor a linear system for its update?"""
+    return any(u.block.terms and not u.is_closed_form for u in _updates(form, proximal))

@@ -8,15 +8,18 @@ import numpy as np
 
 from cvxadmm.forms.form import Form
 from cvxadmm.forms.partition import NONE, cut_blocks, owners
-from cvxadmm.linsolve.hessians import Hessian, Tick, entries_of, fits, invert, no_tick
+from cvxadmm.forms.terms import table_of
+from cvxadmm.linsolve.hessians import Hessian, invert
+from cvxadmm.linsolve.system import Tick, fits, no_tick
 from cvxadmm.model import Point
-from cvxadmm.operators import Stacked
+from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
-from cvxadmm.updates.block import BlockUpdate, stack_rows
-from cvxadmm.updates.coordinates import sweep_entries, table_of
+from cvxadmm.updates.block import BlockUpdate
 from cvxadmm.updates.minimisers import EXACT, FLAT
+from cvxadmm.updates.scalar_sweep import ScalarSweep
 
+# Over more entries than this, a dense matrix costs more to form than it saves in products.
 LARGEST_WRITTEN = 600
 
 #: A sweep, as its stages: a block's number, or a run of entries for the compiled loop.
@@ -36,28 +39,28 @@ class _Place:
 def _entrywise(form: Form, K: Stacked, owner: Indices) -> Mask:
     """The blocks whose update is the same as updating their entries one by one."""
     model, count = form.model, len(form.model.parts)
-    tangled = np.zeros(count, bool)
+    coupled = np.zeros(count, bool)
     keys = np.sort(K.entry_rows * count + owner[K.indices])
-    tangled[keys[1:][keys[1:] == keys[:-1]] % count] = True
+    coupled[keys[1:][keys[1:] == keys[:-1]] % count] = True
     i, j = model.P.entry_rows, model.P.indices
-    tangled[owner[i[(i != j) & (owner[i] == owner[j])]]] = True
+    coupled[owner[i[(i != j) & (owner[i] == owner[j])]]] = True
     dense = np.zeros(count, bool)
     for piece in (*K.pieces, *model.P.pieces):
         dense[owner[piece.columns]] = True
     scalar = np.bincount(owner, minlength=count) == 1
-    tangled |= dense & ~(scalar & fits(8 * (entries_of(K) + entries_of(model.P))))
+    coupled |= dense & ~(scalar & fits(8 * (K.nonzeros + model.P.nonzeros)))
     for term in model.terms:
         if not isinstance(term.function, Piecewise):
-            tangled[owner[term.index]] = True
-    return ~tangled
+            coupled[owner[term.index]] = True
+    return ~coupled
 
 
-def _rows_only(matrix: Stacked, index: Indices) -> tuple[Array, Indices, Indices]:
-    """The compressed rows of a matrix, complete at least for `index`."""
-    if matrix.pieces:
-        rows = matrix.take(index).flattened()
-        matrix = Stacked.assemble(matrix.shape, [(rows.data, index[rows.entry_rows], rows.indices)])
-    return matrix.data, matrix.indices, matrix.indptr
+def _rows_only(matrix: Stacked, index: Indices) -> Stacked:
+    """A sparse matrix that agrees with this one at least on the rows `index`."""
+    if not matrix.pieces:
+        return matrix
+    rows = matrix.take(index).flattened()
+    return Stacked.assemble(matrix.shape, [(rows.data, index[rows.entry_rows], rows.indices)])
 
 
 class Lagrangian:
@@ -101,8 +104,8 @@ class Lagrangian:
             self._places[number] = _Place(as_slice(block.index), as_slice(rows), K, P)
         self._scalars = np.flatnonzero(self.entrywise[self.owner])
         if self._scalars.size:
-            self._columns = _rows_only(self.K.T, self._scalars)
-            self._form = _rows_only(model.P, self._scalars)
+            K, P = _rows_only(self.K.T, self._scalars).T, _rows_only(model.P, self._scalars)
+            self._sweep = ScalarSweep(P, K, FLAT * form.entry_penalty)
             self._table = table_of(model.terms, model.size)
         self._entries = np.concatenate([NONE, *(part.index for part in model.parts)])
         self._sizes = np.bincount(self.owner, minlength=self.count)
@@ -118,14 +121,11 @@ class Lagrangian:
             update.retune(self.penalty[update.block.rows])
         self.main = np.zeros(model.size)
         if self._scalars.size:
-            K, P = (Stacked((model.size, k), c) for k, c in self._compressed())
-            self.main = P.diagonal() + K.squared_matvec(self.weight)
-            flat = FLAT * self.form.entry_penalty
-            self._curvature = np.where(self.main > 0, self.main / self.relaxation, flat)
+            sweep = self._sweep
+            sweep.weigh(np.zeros(model.size), self.weight, by_roots=False)
+            self.main = sweep.main
+            sweep.steps = 1 / np.where(self.main > 0, self.main / self.relaxation, sweep.least)
         self.refresh()
-
-    def _compressed(self) -> list[tuple[int, tuple[Array, Indices, Indices]]]:
-        return [(self.weight.size, self._columns), (self.model.size, self._form)]
 
     def refresh(self, step: float = 0.0) -> None:
         """Work out r afresh from x, and move y by step·Rr. Call it after changing x or y."""
@@ -163,8 +163,7 @@ class Lagrangian:
         x, pull, q = self.x, self.pull, self.model.q
         for stage in order:
             if isinstance(stage, np.ndarray):
-                matrices = self._columns, self._form, q, self.weight
-                sweep_entries(stage, *matrices, self._curvature, self._table, x, pull, self.u)
+                self._sweep.visit(stage, self._table, q, x, self.u, pull)
                 continue
             at, update = self._places[stage], self.updates[stage]
             gradient = q[at.entries] + at.K.rmatvec(pull[at.rows])
@@ -207,9 +206,8 @@ class Lagrangian:
     def sweep_term(self, entries: Indices) -> Array:
         """UᵀD⁻¹U, where the Hessian over the entries is D + U + Uᵀ, with D its diagonal blocks."""
         K = self.K.take(None, entries).scaled(np.sqrt(self.weight))
-        whole = (
-            Hessian(np.zeros(entries.size), self.model.P.take(entries, entries), K).dense().array
-        )
+        P = self.model.P.take(entries, entries)
+        whole = Hessian(np.zeros(entries.size), P, K).dense().array
         rows, columns = self.owner[entries, None], self.owner[entries]
         U = whole * (rows < columns)
         return U.T @ invert(whole * (rows == columns))[0] @ U if U.any() else U

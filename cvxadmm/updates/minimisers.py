@@ -6,38 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxadmm.linsolve.hessians import (
-    DenseHessian,
-    Hessian,
-    Product,
-    Tick,
-    fits,
-    largest_eigenvalue,
-    no_tick,
-)
-from cvxadmm.operators import Stacked
+from cvxadmm.forms.terms import evened, table_of
+from cvxadmm.linsolve.hessians import DenseHessian, Hessian, largest_eigenvalue
+from cvxadmm.linsolve.iterative import Product
+from cvxadmm.linsolve.system import Tick, fits, no_tick
 from cvxadmm.prox.base import Term
-from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.support.arrays import Array, Indices, dot, largest
-from cvxadmm.updates.coordinates import smooth_pieces, sweep_dense, sweep_entries, table_of
+from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, LOWER, RIGHT, UPPER, Piecewise
+from cvxadmm.support.arrays import Array, Indices, compiled, dot, largest
+from cvxadmm.updates.scalar_sweep import ScalarSweep, sweep_dense
 
 #: An inner iteration stops when its residual is this share of the first, or mere rounding.
 EXACT = 1e-11
 ROUNDING = 2e-14
 #: The curvature, beside its unit, of an entry that has none. It keeps a prox's step finite.
 FLAT = 1e-6
-
-
-def evened(values: Array, terms: Sequence[Term]) -> Array:
-    """The values, with the largest of each of a term's groups on all of that group."""
-    values = values.copy()
-    for term in terms:
-        if not isinstance(term.function, Piecewise):
-            labels = term.function.groups(term.index.size)
-            most = np.zeros(labels.size)
-            np.maximum.at(most, labels, values[term.entries])
-            values[term.entries] = most[labels]
-    return values
 
 
 def has_closed_form(hessian: Hessian | DenseHessian, terms: Sequence[Term]) -> bool:
@@ -115,10 +97,42 @@ class Iterative(Minimiser):
         """The minimiser and its subgradient, from a point in the domain and the gradient there."""
 
 
+@compiled
+def _smooth_pieces(table: Array, x: Array) -> Array:
+    """Four rows: the ends of the smooth piece around each x_j, and the term's slope and curvature.
+
+    At a bound or a sharp kink both ends are x_j.
+    """
+    out = np.zeros((4, x.size))
+    for j in range(x.size):
+        low, high, stuck = -np.inf, np.inf, x[j] <= table[j, LOWER] or x[j] >= table[j, UPPER]
+        for side in range(2):
+            slope, softness = table[j, LEFT_SLOPE + side], table[j, LEFT_SOFTNESS + side]
+            if not slope:
+                continue
+            sign, kink = (1.0, table[j, RIGHT]) if side else (-1.0, table[j, LEFT])
+            past, bend = sign * (x[j] - kink), slope * softness
+            if past <= 0:
+                near, far = -np.inf, 0.0
+                stuck = stuck or past == 0
+            elif past < bend:
+                near, far = 0.0, bend
+                out[2, j], out[3, j] = sign * past / softness, 1 / softness
+            else:
+                near, far = bend, np.inf
+                out[2, j] = sign * slope
+            low = max(low, kink + near if side else kink - far)
+            high = min(high, kink + far if side else kink - near)
+        out[0, j] = x[j] if stuck else max(low, table[j, LOWER])
+        out[1, j] = x[j] if stuck else min(high, table[j, UPPER])
+    return out
+
+
 class ActiveSet(Iterative):
     """Coordinate descent finds the smooth piece that each entry ends on; Newton finishes."""
 
     description = "inner iteration: coordinate descent and active set"
+    # More sweeps in a round guess the pieces better, and so save Newton's factorisations.
     ROUNDS, SWEEPS = 300, 3
 
     def prepare(self) -> None:
@@ -130,27 +144,18 @@ class ActiveSet(Iterative):
             if n * n <= 8 * hessian.entries + 1e5 and fits(n * (3 * n + hessian.K.shape[0])):
                 self.hessian = hessian.dense(self.tick)
             else:
-                every = np.arange(n)
-                entries = [(hessian.diagonal, every, every), hessian.P.flattened().triplets()]
-                self.form, self.columns = Stacked.assemble((n, n), entries), hessian.K.flattened().T
+                self.sweep = ScalarSweep(hessian.P, hessian.K, self.curvature)
+                self.sweep.weigh(hessian.diagonal, np.ones(hessian.K.shape[0]))
 
     def _descend(self, z: Array, gradient: Array) -> None:
-        if isinstance(self.hessian, DenseHessian):
-            sweep_dense(self.hessian.array, self.curvature, self.table, z, gradient, self.SWEEPS)
+        hessian, before = self.hessian, z.copy()
+        if isinstance(hessian, DenseHessian):
+            sweep_dense(hessian.array, self.curvature, self.table, z, gradient, self.SWEEPS)
             return
-        K, P, before = self.columns, self.form, z.copy()
-        sweep_entries(
-            np.tile(np.arange(z.size), self.SWEEPS),
-            (K.data, K.indices, K.indptr),
-            (P.data, P.indices, P.indptr),
-            gradient - P.matvec(z),
-            np.ones(K.shape[1]),
-            self.curvature,
-            self.table,
-            z,
-            np.zeros(K.shape[1]),
-            np.zeros(z.size),
-        )
+        order = np.tile(self.sweep.everything, self.SWEEPS)
+        linear = gradient - hessian.diagonal * z - hessian.P.matvec(z)
+        misfit = np.zeros(hessian.K.shape[0])
+        self.sweep.visit(order, self.table, linear, z, np.empty(z.size), misfit)
         gradient += self.hessian.matvec(z - before)
 
     def _face_solver(self, free: Indices, bend: Array) -> Product:
@@ -163,7 +168,7 @@ class ActiveSet(Iterative):
 
     def _newton(self, z: Array, gradient: Array) -> bool:
         """Take a Newton step, kept within the pieces. Did the end of some piece stop it?"""
-        low, high, slope, bend = smooth_pieces(self.table, z)
+        low, high, slope, bend = _smooth_pieces(self.table, z)
         free, direction = np.flatnonzero(low < high), np.zeros(z.size)
         if not free.size:
             return False
@@ -215,47 +220,48 @@ class Splitting(Iterative):
     """
 
     description = "inner iteration: ADMM"
+    # Anderson recalls MEMORY steps, and forgets them after a WINDOW, when s may be rebalanced.
     STEPS, MEMORY, WINDOW = 3000, 8, 40
 
     def prepare(self) -> None:
         self.shape = FLAT * self.curvature
         for term in self.terms:
             self.shape[term.entries] = self.curvature[term.entries]
-        self._set_stiffness(0.5)
+        self._set_penalty(0.5)
 
-    def _set_stiffness(self, share: float) -> None:
-        self.share, self.stiffness = share, share * self.shape
-        self.solve = self.hessian.plus(self.stiffness).solver(self.tick).solve
+    def _set_penalty(self, share: float) -> None:
+        self.share, self.penalty = share, share * self.shape
+        self.solve = self.hessian.plus(self.penalty).solver(self.tick).solve
 
     def improve(self, z: Array, u: Array, gradient: Array) -> tuple[Array, Array]:
         start, tolerance = z, self.tolerance(largest((gradient + u) / self.roots), z)
         for _ in range(self.STEPS // self.WINDOW):
             before = z, u
-            z, u, solved = self._window(z + u / self.stiffness, start, gradient, tolerance)
+            z, u, solved = self._window(z + u / self.penalty, start, gradient, tolerance)
             if solved:
                 break
             moved = float(np.linalg.norm((z - before[0]) * np.sqrt(self.shape)))
-            pushed = float(np.linalg.norm((u - before[1]) / np.sqrt(self.shape)))
-            wanted = math.sqrt(self.share * pushed / moved) if moved else 10 * self.share
+            dual_moved = float(np.linalg.norm((u - before[1]) / np.sqrt(self.shape)))
+            wanted = math.sqrt(self.share * dual_moved / moved) if moved else 10 * self.share
             wanted = min(max(wanted, self.share / 10, 1e-7), 10 * self.share, 1e4)
             if not 0.5 < wanted / self.share < 2:
-                self._set_stiffness(wanted)
+                self._set_penalty(wanted)
             self.tick()
         return z, u
 
     def _window(
         self, w: Array, start: Array, gradient: Array, tolerance: float
     ) -> tuple[Array, Array, bool]:
-        weights, least = np.sqrt(self.stiffness), math.inf
+        weights, least = np.sqrt(self.penalty), math.inf
         images: list[Array] = []
         steps: list[Array] = []
         for _ in range(self.WINDOW):
-            z, u = self.prox(w, self.stiffness)
+            z, u = self.prox(w, self.penalty)
             residual = gradient + self.hessian.matvec(z - start) + u
             if not largest(residual / self.roots) > max(tolerance, self.tolerance(0.0, z)):
                 return z, u, True
             step = -self.solve(residual)
-            size = dot(step, self.stiffness * step)
+            size = dot(step, self.penalty * step)
             if len(images) > 1 and size > least:
                 w, images, steps = images[-1], images[-1:], steps[-1:]
                 continue
@@ -266,7 +272,7 @@ class Splitting(Iterative):
                 gram = changes @ changes.T
                 gram.flat[:: len(gram) + 1] += 1e-12 * (gram.trace() + size) + 1e-300
                 w = w - np.linalg.solve(gram, changes @ steps[-1]) @ np.diff(images, axis=0)
-        return *self.prox(images[-1], self.stiffness), False
+        return *self.prox(images[-1], self.penalty), False
 
 
 class ProximalGradient(Iterative):
@@ -297,17 +303,6 @@ class ProximalGradient(Iterative):
         return new, u
 
 
-def choose(hessian: Hessian | DenseHessian, terms: Sequence[Term]) -> type[Minimiser]:
-    """The cheapest way that is exact."""
-    if has_closed_form(hessian, terms):
-        return ProxStep
-    if not terms:
-        return LinearSolve
-    if isinstance(hessian, Hessian) and not fits(6 * hessian.entries):
-        return ProximalGradient
-    return ActiveSet if all(isinstance(t.function, Piecewise) for t in terms) else Splitting
-
-
 def minimiser(
     hessian: Hessian | DenseHessian,
     terms: Sequence[Term],
@@ -315,4 +310,14 @@ def minimiser(
     accuracy: float = EXACT,
     tick: Tick = no_tick,
 ) -> Minimiser:
-    return choose(hessian, terms)(hessian, terms, unit, accuracy, tick)
+    """The cheapest way that is exact."""
+    way: type[Minimiser]
+    if has_closed_form(hessian, terms):
+        way = ProxStep
+    elif not terms:
+        way = LinearSolve
+    elif isinstance(hessian, Hessian) and not fits(6 * hessian.entries):
+        way = ProximalGradient
+    else:
+        way = ActiveSet if all(isinstance(t.function, Piecewise) for t in terms) else Splitting
+    return way(hessian, terms, unit, accuracy, tick)

@@ -106,12 +106,14 @@ def test_system_suits_the_structure_and_is_right(case, uniform):
     P = P or Stacked((n, n))
     candidate = choose_system(P, K)
     assert candidate.name.startswith(name)
+    assert candidate.is_iterative == (case == "matrix-free")
+    assert candidate.is_exact == (name not in ("Kronecker", "conjugate gradients"))
     system, matrix = candidate.build(), K.toarray()
     for level in (1.0, 7.0):
         dx, ds = (1 + (0 if uniform else 1) * rng.random(size) for size in (n, m))
         g, t = rng.standard_normal(n), rng.standard_normal(m)
         system.factor(dx, level * ds)
-        for _ in range(5):  # an iterative system improves with each call
+        for _ in range(1 if candidate.is_exact else 5):  # an inexact system improves with each call
             x, multiplier, image = system.solve(g, t)
         np.testing.assert_allclose(image, matrix @ x, atol=1e-7)
         np.testing.assert_allclose(multiplier, level * ds * (image - t), atol=1e-7)

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from cvxadmm import Block, BlockProblem, prox
 from cvxadmm.forms.partition import cut_blocks
-from cvxadmm.linsolve import hessians
+from cvxadmm.linsolve import system
 from cvxadmm.updates.block import BlockUpdate
 
 
@@ -39,7 +39,7 @@ UPDATES = [
     ("closed form", prox.Huber(), normal(5, 1)),
     ("dense Cholesky", None, normal(9, 5)),
     ("eigenvalues", None, normal(9, 3) @ normal(3, 5)),
-    ("Cholesky on the short side", RIDGE, normal(20, 200)),
+    ("dense Schur complement of order 20", RIDGE, normal(20, 200)),
     ("singular values", None, normal(20, 200)),
     ("sparse LDL", RIDGE, sparse(120, 200)),
     ("sparse LDL", None, sparse(120, 200)),
@@ -102,6 +102,13 @@ def test_default_weight_just_meets_the_margin(kind, size):
         assert sign * np.linalg.eigvalsh(P - 0.7 * 2 * A.T @ A)[0] > 0
 
 
+def test_a_negative_proximal_term_that_only_the_penalty_outweighs():
+    A = sp.vstack([sparse(400, 400), sp.eye_array(400) + 3 * sp.eye_array(400, k=1).tocsr()[::-1]])
+    least = np.linalg.eigvalsh((A.T @ A).toarray())[0]
+    update = BlockUpdate(block_of(None, A), 1.0, -0.5 * least * sp.eye_array(400))
+    assert_optimal(update, normal(400), 0.0, normal(800))
+
+
 def test_no_penalty_minimises_the_function_alone():
     H = normal(6, 4).T @ normal(6, 4)
     update = BlockUpdate(block_of(prox.Quadratic(H), normal(3, 4)), 0.0)
@@ -110,7 +117,7 @@ def test_no_penalty_minimises_the_function_alone():
 
 @pytest.mark.parametrize(("f", "how"), [(RIDGE, "conjugate"), (RIDGE + prox.Norm1(), "proximal")])
 def test_a_factorisation_that_does_not_fit_is_not_begun(monkeypatch, f, how):
-    monkeypatch.setattr(hessians, "memory_limit", lambda: 1000)
+    monkeypatch.setattr(system, "memory_limit", lambda: 1000)
     update = BlockUpdate(block_of(f, normal(20, 200) / 10), 1.0)
     assert how in update.description
     assert_optimal(update, np.zeros(200), normal(200), normal(20))

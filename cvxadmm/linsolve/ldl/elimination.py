@@ -6,11 +6,14 @@ See Liu, "The role of elimination trees in sparse factorization".
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvxadmm.support.arrays import Indices, compiled
+
+#: Indices of any width. Narrow ones halve the memory that a loop reads.
+Integers = NDArray[np.integer]
 
 at = np.uint64  # unsigned indices spare the compiled code its test for negative ones
 
@@ -56,7 +59,7 @@ def elimination_tree(rows: Indices, columns: Indices, order: Indices) -> Tree:
     return Tree(order, parent, counts[:size])
 
 
-def grouped(keys: Any, items: Any, size: int) -> tuple[Indices, Any]:
+def grouped(keys: Integers, items: Integers, size: int) -> tuple[Indices, Integers]:
     """(starts, sorted), such that sorted[starts[k] : starts[k + 1]] are the items with key k."""
     starts, result = np.zeros(size + 2, np.intp), np.empty_like(items)
     _group(keys, items, starts, result)
@@ -64,7 +67,7 @@ def grouped(keys: Any, items: Any, size: int) -> tuple[Indices, Any]:
 
 
 @compiled
-def _group(keys: Any, items: Any, starts: Indices, result: Any) -> None:
+def _group(keys: Integers, items: Integers, starts: Indices, result: Integers) -> None:
     for k in range(keys.size):
         starts[at(keys[k] + 2)] += 1
     for j in range(1, starts.size):
@@ -76,7 +79,7 @@ def _group(keys: Any, items: Any, starts: Indices, result: Any) -> None:
 
 
 @compiled
-def _find_parents(starts: Indices, columns: Any, parent: Indices, shortcut: Any) -> None:
+def _find_parents(starts: Indices, columns: Integers, parent: Indices, shortcut: Integers) -> None:
     """Row i adopts the root of each tree in which it has an entry."""
     for i in range(parent.size):
         for k in range(starts[i], starts[i + 1]):
@@ -114,12 +117,12 @@ def _place_subtrees(
 @compiled
 def _count_columns(
     starts: Indices,
-    rows: Any,
+    rows: Integers,
     parent: Indices,
     postorder: Indices,
     counts: Indices,
-    last: Any,
-    link: Any,
+    last: Integers,
+    link: Integers,
 ) -> None:
     """Count the rows whose paths cross each column, as sums over subtrees.
 

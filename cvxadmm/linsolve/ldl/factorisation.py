@@ -5,10 +5,8 @@ Such a matrix, [[P + D, Kᵀ], [K, −E]], has an LDLᵀ in every order of its r
 Small matrices go to qdldl, which needs no compiling; the rest go to `supernodal`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import qdldl
@@ -21,14 +19,15 @@ from cvxadmm.linsolve.ldl.ordering import (
     breadth_first_order,
     minimum_degree_order,
 )
-from cvxadmm.linsolve.ldl.panels import PANEL, lay_out, solve_in_place
+from cvxadmm.linsolve.ldl.panels import PANEL, FactorArrays, lay_out, solve_in_place
 from cvxadmm.linsolve.ldl.supernodal import LOST, Supernodal
+from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.support.arrays import Array, Indices
 
 __all__ = ["LDL", "Fill", "Pattern", "solve_in_place"]
 
 TINY = 300  # up to this size, even a full L is cheap
-SMALL = 2000
+SMALL = 2000  # up to this size, compiling our own loops takes longer than qdldl does
 # qdldl shows its ordering only by factorising, so it is asked only if this many multiply-adds do.
 WORTH_A_TRIAL = 3e7
 # Beyond this many, BLAS is several times faster than qdldl.
@@ -74,11 +73,11 @@ class Pattern:
         """A quick upper estimate: the fill in a simple order, which `fill()` seldom exceeds."""
         return _fill_of(self._rough_counts)
 
-    def fill(self, tick: Callable[[], None] = lambda: None) -> Fill:
+    def fill(self, tick: Tick = no_tick) -> Fill:
         """The fill in the order that `LDL` uses. Only for a small matrix is L ever formed."""
         return _fill_of(self._trial[1] if self._trial else self.tree(tick).counts)
 
-    def tree(self, tick: Callable[[], None]) -> Tree:
+    def tree(self, tick: Tick) -> Tree:
         """The elimination tree in the order that `LDL` uses."""
         if self._tree is None:
             order = self._trial[0] if self._trial else minimum_degree_order(self._graph, tick)
@@ -142,7 +141,7 @@ class _Small:
         signed = self._pivots * np.copysign(1.0, wanted)
         return bool((signed > LOST * np.abs(wanted)).all() and signed.max() < np.inf)
 
-    def arrays(self) -> tuple[Any, ...]:
+    def arrays(self) -> FactorArrays:
         order, starts, rows = (
             index.astype(np.uint32) for index in (self.order, self.lower.indptr, self.lower.indices)
         )
@@ -155,7 +154,7 @@ class LDL:
     `tick` is called often during long work, and may raise to stop it.
     """
 
-    def __init__(self, pattern: Pattern, tick: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, pattern: Pattern, tick: Tick = no_tick) -> None:
         fill = pattern.fill(tick)
         self.entries, self.operations = int(fill.entries), fill.operations
         self.replaced = 0
@@ -192,8 +191,7 @@ class LDL:
         if isinstance(factors, _Small):
             return factors.solver.solve(rhs)
         solution = rhs.copy()
-        arguments: Any = *factors.arrays(), solution, np.empty_like(solution)
-        solve_in_place(*arguments)
+        solve_in_place(*factors.arrays(), solution, np.empty_like(solution))
         return solution
 
     def solve_many(self, matrix: Array) -> Array:
@@ -204,7 +202,7 @@ class LDL:
             solutions[:, k] = self.solve(matrix[:, k])
         return solutions
 
-    def arrays(self) -> tuple[Any, ...]:
+    def arrays(self) -> FactorArrays:
         """The factors, for `solve_in_place(*arrays, rhs, work)`. Ask again after each `factor`.
 
         Their types are the same for every matrix, so that a loop over them compiles only once.

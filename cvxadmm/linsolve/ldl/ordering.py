@@ -14,7 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cvxadmm.support.arrays import Indices, compiled
+from cvxadmm.linsolve.ldl.elimination import Integers
+from cvxadmm.linsolve.ldl.panels import Records
+from cvxadmm.support.arrays import Indices, Mask, compiled
 
 # A node starts as a variable and may become an element. Its list is pool[start : start + length]:
 # for a variable, its elements and then its other neighbours; for an element, its members.
@@ -70,7 +72,7 @@ def minimum_degree_order(graph: sp.csr_array, tick: Callable[[], None] = lambda:
     return _dense_rows_last(graph, lambda rest: _minimum_degree(rest, tick))
 
 
-def _dense_rows_last(graph: sp.csr_array, order: Callable[[sp.csr_array], Any]) -> Indices:
+def _dense_rows_last(graph: sp.csr_array, order: Callable[[sp.csr_array], Integers]) -> Indices:
     """Set aside rows with over 10√n entries, which would make an ordering take quadratic time."""
     degrees = np.diff(graph.indptr)
     is_dense = degrees > 10 * np.sqrt(degrees.size)
@@ -88,7 +90,9 @@ def _reverse_breadth_first(graph: sp.csr_array) -> Indices:
 
 
 @compiled
-def _search(starts: Any, neighbours: Any, seeds: Indices, unseen: Any, queue: Indices) -> None:
+def _search(
+    starts: Integers, neighbours: Integers, seeds: Indices, unseen: Mask, queue: Indices
+) -> None:
     head = tail = 0
     for k in range(seeds.size):
         queue[tail] = seeds[k]
@@ -127,7 +131,7 @@ def _minimum_degree(graph: sp.csr_array, tick: Callable[[], None]) -> Indices:
     return np.argsort(turn[leader].astype(np.int64) * size + leader, kind="stable")
 
 
-def _compact(node: Any, pool: Any) -> int:
+def _compact(node: Records, pool: Integers) -> int:
     """Move the lists still in use to the front of the pool, and return their total length."""
     lengths = node["length"].astype(np.int64)
     starts, used = np.cumsum(lengths) - lengths, int(lengths.sum())
@@ -144,7 +148,7 @@ def _score(degree: int, joined: int, weight: int) -> int:
 
 
 @compiled
-def _enqueue(node: Any, heads: Any, i: int) -> None:
+def _enqueue(node: Records, heads: Integers, i: int) -> None:
     """Put variable i at the head of its bucket."""
     v = node[at(i)]
     v.next, v.previous = heads[at(v.bucket)], NONE
@@ -154,7 +158,7 @@ def _enqueue(node: Any, heads: Any, i: int) -> None:
 
 
 @compiled
-def _dequeue(node: Any, heads: Any, i: int) -> None:
+def _dequeue(node: Records, heads: Integers, i: int) -> None:
     v = node[at(i)]
     if v.next != NONE:
         node[at(v.next)].previous = v.previous
@@ -165,7 +169,7 @@ def _dequeue(node: Any, heads: Any, i: int) -> None:
 
 
 @compiled
-def _enqueue_all(node: Any, by_score: Any) -> None:
+def _enqueue_all(node: Records, by_score: Integers) -> None:
     for i in range(node.size):
         node[i].bucket = _score(node[i].degree, at(0), node[i].weight)
         _enqueue(node, by_score, at(i))
@@ -173,7 +177,13 @@ def _enqueue_all(node: Any, by_score: Any) -> None:
 
 @compiled
 def _eliminate(
-    node: Any, pool: Any, by_score: Any, by_hash: Any, used: int, left: int, visits: int
+    node: Records,
+    pool: Integers,
+    by_score: Integers,
+    by_hash: Integers,
+    used: int,
+    left: int,
+    visits: int,
 ) -> tuple[int, int]:
     """Eliminate variables until the visits or the pool run out. Returns `used` and `left`."""
     lowest = 0
@@ -197,7 +207,7 @@ def _eliminate(
 
 
 @compiled
-def _form_element(node: Any, pool: Any, by_score: Any, p: int, used: int) -> None:
+def _form_element(node: Records, pool: Integers, by_score: Integers, p: int, used: int) -> None:
     """L_p: the neighbours of p and the members of its elements, which it absorbs."""
     pivot = node[p]
     pivot.weight = pivot.degree = 0
@@ -222,7 +232,7 @@ def _form_element(node: Any, pool: Any, by_score: Any, p: int, used: int) -> Non
 
 
 @compiled
-def _measure_elements(node: Any, pool: Any, p: int) -> int:
+def _measure_elements(node: Records, pool: Integers, p: int) -> int:
     """Find |L_e \\ L_p| for each element e that meets L_p. Returns the members' list lengths."""
     visits = 0
     for member in range(node[p].start, node[p].start + node[p].length):
@@ -237,7 +247,7 @@ def _measure_elements(node: Any, pool: Any, p: int) -> int:
 
 
 @compiled
-def _update_members(node: Any, pool: Any, by_hash: Any, p: int) -> int:
+def _update_members(node: Records, pool: Integers, by_hash: Integers, p: int) -> int:
     """Drop from the members' lists what L_p covers, add p, and bound their degrees outside L_p.
 
     A member with no neighbour outside L_p is eliminated with p. Returns how many were.
@@ -277,7 +287,7 @@ def _update_members(node: Any, pool: Any, by_hash: Any, p: int) -> int:
 
 
 @compiled
-def _merge_twins(node: Any, pool: Any, by_hash: Any, p: int) -> None:
+def _merge_twins(node: Records, pool: Integers, by_hash: Integers, p: int) -> None:
     """Merge members of L_p that have the same list, and so will be eliminated together."""
     for member in range(node[p].start, node[p].start + node[p].length):
         if node[pool[member]].weight == 0:
@@ -306,7 +316,7 @@ def _merge_twins(node: Any, pool: Any, by_hash: Any, p: int) -> None:
 
 
 @compiled
-def _requeue_members(node: Any, pool: Any, by_score: Any, p: int, left: int) -> int:
+def _requeue_members(node: Records, pool: Integers, by_score: Integers, p: int, left: int) -> int:
     """Queue the members of L_p by their new scores, and return the lowest."""
     pivot = node[p]
     end, lowest = pivot.start, by_score.size
@@ -316,7 +326,7 @@ def _requeue_members(node: Any, pool: Any, by_score: Any, p: int, left: int) -> 
         if v.weight > 0:
             v.degree = min(v.degree + pivot.degree, left) - v.weight
             v.bucket = _score(v.degree, at(pivot.degree - v.weight), v.weight)
-            lowest = min(lowest, np.int64(v.bucket))
+            lowest = min(lowest, int(np.int64(v.bucket)))
             pool[end] = i
             end += 1
     pivot.length = end - pivot.start

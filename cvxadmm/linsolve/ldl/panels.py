@@ -7,14 +7,17 @@ compressed column.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cvxadmm.linsolve.ldl.elimination import Tree, grouped, inverse_of
-from cvxadmm.support.arrays import Array, Indices, compiled
+from cvxadmm.linsolve.ldl.elimination import Integers, Tree, grouped, inverse_of
+from cvxadmm.support.arrays import Array, Indices, Mask, compiled
 
 PANEL = np.dtype([(name, np.intp) for name in ("first", "width", "height", "rows", "values")])
+Records = NDArray[np.void]
+#: L and D as `solve_in_place` takes them.
+FactorArrays = tuple[Integers, Integers, Records, Integers, Array, Array]
 
 THIN = 16  # columns this short are faster one by one
 WIDEST = 128  # wide enough for BLAS to reach its speed
@@ -27,13 +30,13 @@ at = np.uint64  # unsigned indices spare the compiled code its test for negative
 class PanelLayout:
     """The panels of L, and the matrix's own entries by column of L."""
 
-    order: Any
+    order: Integers
     thin: int  # this many panels, at the start, are single short columns
-    panels: Any  # a panel's `rows` and `values` say where its own begin
-    panel_of: Any
-    rows: Any
+    panels: Records  # a panel's `rows` and `values` say where its own begin
+    panel_of: Integers
+    rows: Integers
     entry_starts: Indices
-    entry_rows: Any
+    entry_rows: Integers
     entry_values: Array
 
     @property
@@ -89,7 +92,7 @@ def _thin_columns_first(tree: Tree) -> tuple[Tree, int]:
 
 
 @compiled
-def _climb(parent: Indices, level: Indices, thick: Any) -> None:
+def _climb(parent: Indices, level: Indices, thick: Mask) -> None:
     """Find each column's height above the leaves, and whether any column under it is long."""
     for j in range(parent.size):
         if level[parent[j]] <= level[j]:
@@ -98,7 +101,7 @@ def _climb(parent: Indices, level: Indices, thick: Any) -> None:
 
 
 @compiled
-def _join_columns(parent: Indices, counts: Indices, thin: int, begins: Any) -> None:
+def _join_columns(parent: Indices, counts: Indices, thin: int, begins: Mask) -> None:
     """Let a column join the panel of its child or sibling before it, if that adds few zeros."""
     width = entries = 0
     for j in range(thin, parent.size):
@@ -119,13 +122,13 @@ def _join_columns(parent: Indices, counts: Indices, thin: int, begins: Any) -> N
 @compiled
 def _list_rows(
     starts: Indices,
-    owners: Any,
+    owners: Integers,
     first: Indices,
-    parent: Any,
-    panel_of: Any,
+    parent: Integers,
+    panel_of: Integers,
     latest: Indices,
     cursors: Indices,
-    rows: Any,
+    rows: Integers,
 ) -> None:
     """Append each row i to the panels on the paths from those that own its entries up to i."""
     for i in range(starts.size - 1):
@@ -141,7 +144,7 @@ def _list_rows(
 
 @compiled
 def _solve_panels(
-    panels: Any, rows: Any, values: Array, inverse: Array, x: Array, near: Array
+    panels: Records, rows: Integers, values: Array, inverse: Array, x: Array, near: Array
 ) -> None:
     """Forward and back through the panels. `near` holds x in one panel's rows, side by side.
 
@@ -206,10 +209,10 @@ def _solve_panels(
 
 @compiled
 def solve_in_place(
-    order: Any,
-    starts: Any,
-    panels: Any,
-    rows: Any,
+    order: Integers,
+    starts: Integers,
+    panels: Records,
+    rows: Integers,
     values: Array,
     inverse: Array,
     rhs: Array,

@@ -13,7 +13,8 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from cvxadmm.linsolve.ldl.panels import WIDEST, PanelLayout
+from cvxadmm.linsolve.ldl.elimination import Integers
+from cvxadmm.linsolve.ldl.panels import WIDEST, FactorArrays, PanelLayout, Records
 from cvxadmm.support.arrays import Array, Indices, compiled
 
 # A pivot is lost when it is under this share of the terms that were summed to make it.
@@ -65,7 +66,7 @@ class Supernodal:
         starts = np.append(panels["rows"], layout.rows.size)[: layout.thin + 1]
         self._indices = layout.order, starts.astype(np.uint32), panels[layout.thin :], layout.rows
 
-    def arrays(self) -> tuple[Any, ...]:
+    def arrays(self) -> FactorArrays:
         """The factors, as `solve_in_place` takes them."""
         return *self._indices, self.values, self.inverse
 
@@ -91,10 +92,10 @@ class Supernodal:
 
 @compiled
 def _factor_panels(
-    done: int, budget: int, panels: Any, panel_of: Any, rows: Any,
-    entry_starts: Indices, entry_rows: Any, entry_values: Array,
-    values: Array, pivots: Array, terms: Array, inverse: Array, queues: Any,
-    place: Any, slots: Any, scaled: Array, product: Array, arguments: Any,
+    done: int, budget: int, panels: Records, panel_of: Integers, rows: Integers,
+    entry_starts: Indices, entry_rows: Integers, entry_values: Array,
+    values: Array, pivots: Array, terms: Array, inverse: Array, queues: Records,
+    place: Integers, slots: Integers, scaled: Array, product: Array, arguments: Records,
 ) -> tuple[int, int]:  # fmt: skip
     """Go on from panel `done` until the budget is spent. Returns `done` and the pivots replaced.
 
@@ -176,7 +177,16 @@ def _settle_pivot(j: int, pivots: Array, terms: Array, inverse: Array) -> bool:
 
 @compiled
 def _multiply(
-    arguments: Any, m: int, n: int, k: int, a: int, lda: int, b: int, beta: float, c: int, ldc: int
+    arguments: Records,
+    m: int,
+    n: int,
+    k: int,
+    a: int,
+    lda: int,
+    b: int,
+    beta: float,
+    c: int,
+    ldc: int,
 ) -> None:
     """C ← βC − ABᵀ, for the m × k, n × k and m × n matrices at the addresses a, b and c."""
     record, base = arguments[0], wide(arguments.ctypes.data)
@@ -189,7 +199,9 @@ def _multiply(
 
 
 @compiled
-def _scale_rows(panel: Any, top: int, n: int, k: int, values: Array, d: Array, out: Array) -> None:
+def _scale_rows(
+    panel: np.record, top: int, n: int, k: int, values: Array, d: Array, out: Array
+) -> None:
     """out ← L[top : top + n, :k] D, for the panel's part of L and D."""
     for c in range(k):
         column, pivot = panel.values + c * panel.height + top, d[at(panel.first + c)]
@@ -199,8 +211,9 @@ def _scale_rows(panel: Any, top: int, n: int, k: int, values: Array, d: Array, o
 
 @compiled
 def _subtract_panel(
-    target: Any, source: Any, top: int, bottom: int, rows: Any, values: Array, pivots: Array,
-    place: Any, slots: Any, scaled: Array, product: Array, arguments: Any,
+    target: np.record, source: np.record, top: int, bottom: int,
+    rows: Integers, values: Array, pivots: Array,
+    place: Integers, slots: Integers, scaled: Array, product: Array, arguments: Records,
 ) -> None:  # fmt: skip
     """target −= L[top + 1 :] D L[top : bottom]ᵀ, for the source's part of L and D."""
     m, n, k = source.height - top - 1, bottom - top, source.width
@@ -226,8 +239,8 @@ def _subtract_panel(
 
 @compiled
 def _factor_block(
-    panel: Any, rows: Any, values: Array, pivots: Array, terms: Array, inverse: Array,
-    scaled: Array, sums: Array, arguments: Any,
+    panel: np.record, rows: Integers, values: Array, pivots: Array, terms: Array, inverse: Array,
+    scaled: Array, sums: Array, arguments: Records,
 ) -> int:  # fmt: skip
     """Dense LDLᵀ of a panel that has had all its updates. Returns the pivots replaced."""
     height, replaced = panel.height, 0
