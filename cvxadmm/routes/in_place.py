@@ -69,7 +69,7 @@ class SweepInPlace(Algorithm):
         self.split = (graph.has_term | graph.is_equality)[n:]
         self.tau = setup.options.step or STEP
         v, u = graph.enter(start) if start else np.zeros((2, n + graph.m))
-        self.x, self.u = v[:n].copy(), np.zeros(n)
+        self.x, self.scaled_u = v[:n].copy(), np.zeros(n)
         self.z, self.y = v[n:], u[n:]
         self.image = graph.K.matvec(self.x)
         self.rho = setup.options.rho or FIRST_PENALTY
@@ -97,7 +97,9 @@ class SweepInPlace(Algorithm):
             target -= self.softness * self.fit_slope / self.weights
         order, linear = self._choose_blocks(), self.graph.linear[: self.graph.n]
         self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
-        self.image = self.sweep.run(order, self.table, linear, target, self.x, self.u, self.image)
+        self.image = self.sweep.run(
+            order, self.table, linear, target, self.x, self.scaled_u, self.image
+        )
         if self.softness:
             slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
             self.slope_change, self.fit_slope = slope - self.fit_slope, slope
@@ -145,11 +147,11 @@ class SweepInPlace(Algorithm):
             resting = np.zeros(self.x.size, bool)
             for corner in self.table.T[: RIGHT + 1]:
                 resting |= self.x == corner
-            self.moving = np.flatnonzero(~(resting & (self.u != 0)))
+            self.moving = np.flatnonzero(~(resting & (self.scaled_u != 0)))
         return self.moving
 
     def point(self) -> Point:
-        u = np.concatenate([self.u, self.penalty * (self.w - self.z)])
+        u = np.concatenate([self.scaled_u / self.sweep.steps, self.penalty * (self.w - self.z)])
         return self.graph.restore(np.concatenate([self.x, self.z]), u)
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
@@ -158,7 +160,9 @@ class SweepInPlace(Algorithm):
         self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
         if self.changes < MOST_CHANGES and self._retune(progress) | self._soften(progress):
             self.changes += 1
+            self.scaled_u /= self.sweep.steps
             self._use_penalty()
+            self.scaled_u *= self.sweep.steps
         return None
 
     def _soften(self, progress: Progress) -> bool:

@@ -32,8 +32,8 @@ class SweepSystem(System):
 
     def solve(self, g: Array, t: Array) -> tuple[Array, Array, Array]:
         self.x = x = self.x.copy()
-        order, u = self.sweep.everything, np.empty(x.size)
-        image = self.sweep.run(order, self.table, -g, t, x, u, self.K.matvec(x))
+        order, unused = self.sweep.everything, np.empty(x.size)
+        image = self.sweep.run(order, self.table, -g, t, x, unused, self.K.matvec(x))
         return x, self.ds * (image - t), image
 
 

@@ -122,7 +122,7 @@ class Lagrangian:
         self.main = np.zeros(model.size)
         if self._scalars.size:
             sweep = self._sweep
-            sweep.weigh(np.zeros(model.size), self.weight, by_roots=False)
+            sweep.weigh(np.zeros(model.size), self.weight, symmetric=False)
             self.main = sweep.main
             sweep.steps = 1 / np.where(self.main > 0, self.main / self.relaxation, sweep.least)
         self.refresh()
@@ -163,7 +163,8 @@ class Lagrangian:
         x, pull, q = self.x, self.pull, self.model.q
         for stage in order:
             if isinstance(stage, np.ndarray):
-                self._sweep.visit(stage, self._table, q, x, self.u, pull)
+                self._sweep.forward(stage, self._table, q, x, self.u, pull)
+                self.u[stage] /= self._sweep.steps[stage]
                 continue
             at, update = self._places[stage], self.updates[stage]
             gradient = q[at.entries] + at.K.rmatvec(pull[at.rows])

@@ -145,7 +145,7 @@ class ActiveSet(Iterative):
                 self.hessian = hessian.dense(self.tick)
             else:
                 self.sweep = ScalarSweep(hessian.P, hessian.K, self.curvature)
-                self.sweep.weigh(hessian.diagonal, np.ones(hessian.K.shape[0]))
+                self.sweep.weigh(hessian.diagonal, np.ones(hessian.K.shape[0]), symmetric=False)
 
     def _descend(self, z: Array, gradient: Array) -> None:
         hessian, before = self.hessian, z.copy()
@@ -155,7 +155,7 @@ class ActiveSet(Iterative):
         order = np.tile(self.sweep.everything, self.SWEEPS)
         linear = gradient - hessian.diagonal * z - hessian.P.matvec(z)
         misfit = np.zeros(hessian.K.shape[0])
-        self.sweep.visit(order, self.table, linear, z, np.empty(z.size), misfit)
+        self.sweep.forward(order, self.table, linear, z, np.empty(z.size), misfit)
         gradient += self.hessian.matvec(z - before)
 
     def _face_solver(self, free: Indices, bend: Array) -> Product:

@@ -8,8 +8,8 @@ from cvxadmm.operators.stacked import Compressed, Stacked
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LOWER, UPPER, scalar_prox
 from cvxadmm.support.arrays import Array, Indices, compiled
 
-#: K by columns: its values to read the rows' vector with and to move it with, rows, and starts.
-Columns = tuple[Array, Array, NDArray[np.uint32], Indices]
+#: K by columns: values, their rows, and where each column starts.
+Columns = tuple[Array, NDArray[np.uint32], Indices]
 
 
 def compact(table: Array) -> Array:
@@ -22,23 +22,27 @@ def compact(table: Array) -> Array:
 @compiled
 def _sweep(
     order: Indices,
-    turns: int,
     table: Array,
     curvature: Array,
     linear: Array,
     steps: Array,
     columns: Columns,
+    weighted: Array | None,
     cross: Compressed,
     x: Array,
-    u: Array,
+    scaled_u: Array,
     misfit: Array,
 ) -> None:
-    """Minimise over each entry of `order`, forward and then back, for so many `turns`."""
-    values, moves, rows, starts = columns
+    """Minimise over each entry of `order`, forward and then back, keeping `misfit` = Kx − t.
+
+    Given the values of diag(ds)·K as `weighted`, it only goes forward, and keeps ds∘(Kx − t).
+    """
+    values, rows, starts = columns
+    moves = values if weighted is None else weighted
     cross_values, partners, cross_starts = cross
     last, coupled, box = order.size - 1, cross_values.size > 0, table.shape[1] == LEFT
     spacing, one = at(table.shape[0] > 1), at(1)
-    for turn in range(turns):
+    for turn in range(2 * last + 1 if weighted is None else order.size):
         j = at(order[at(last - abs(last - turn))])
         first, end = at(starts[j]), at(starts[j + one])
         slope = curvature[j] * x[j] + linear[j]
@@ -57,7 +61,7 @@ def _sweep(
             new = min(max(free, table[row, LOWER]), table[row, UPPER])
         else:
             new = scalar_prox(table, row, free, steps[j])  # type: ignore[arg-type]
-        change, x[j], u[j] = new - x[j], new, (free - new) / steps[j]
+        change, x[j], scaled_u[j] = new - x[j], new, free - new
         if pair:
             misfit[rows[first]] += change * moves[first]
             misfit[rows[first + one]] += change * moves[first + one]
@@ -75,7 +79,7 @@ def _triangle(
     m: int,
 ) -> Array:
     """The strictly upper (side 1) or lower (side −1) triangle of the Hessian, times a vector."""
-    values, moves, rows, starts = columns
+    values, rows, starts = columns
     cross_values, partners, cross_starts = cross
     out, image = np.empty(vector.size), np.zeros(m)
     for turn in range(vector.size):
@@ -83,7 +87,7 @@ def _triangle(
         total = 0.0
         for k in range(starts[j], starts[j + 1]):
             total += values[at(k)] * image[rows[at(k)]]
-            image[rows[at(k)]] += moves[at(k)] * vector[j]
+            image[rows[at(k)]] += values[at(k)] * vector[j]
         for k in range(cross_starts[j], cross_starts[j + 1]):
             if side * (partners[k] - j) > 0:
                 total += cross_values[k] * vector[partners[k]]
@@ -108,7 +112,7 @@ def sweep_dense(
 class ScalarSweep:
     """Sweeps on ½xᵀ(P + diag dx)x + linearᵀx + ½‖Kx − t‖²_ds + a `Piecewise` table.
 
-    Each updates x in place, and u, the table's subgradient there.
+    Each updates x in place, and `scaled_u`, which is `steps` times the table's subgradient there.
     """
 
     def __init__(self, P: Stacked, K: Stacked, least: Array) -> None:
@@ -120,37 +124,38 @@ class ScalarSweep:
         self.everything = np.arange(K.shape[1])
         self.cost = 4.0 * (self.rows.size + P.data.size) + 10.0 * K.shape[1]
 
-    def weigh(self, dx: Array, ds: Array, by_roots: bool = True) -> None:
-        """Set the weights. `by_roots` suits `run`, and lets a sweep read one copy of K, not two."""
+    def weigh(self, dx: Array, ds: Array, symmetric: bool = True) -> None:
+        """Set weights for `run` and `proximal`, which fold √ds into K, or else for `forward`."""
         K = self.transposed
         self.root, self.curvature = np.sqrt(ds), dx + self.own
-        moves = K.data * (self.root if by_roots else ds)[K.indices]
-        self.columns = (moves if by_roots else K.data, moves, self.rows, K.indptr)
+        values = K.data * self.root[K.indices] if symmetric else K.data
+        self.columns = (values, self.rows, K.indptr)
+        self.weighted = None if symmetric else K.data * ds[K.indices]
         #: The Hessian's diagonal.
         self.main = self.curvature + K.squared_matvec(ds)
         self.steps = 1 / np.maximum(self.main, self.least)
 
-    def visit(
+    def forward(
+        self, order: Indices, table: Array, linear: Array, x: Array, scaled_u: Array, pull: Array
+    ) -> None:
+        """Update the entries of `order` in turn, keeping `pull` = ds∘(Kx − t)."""
+        data = self.curvature, linear, self.steps, self.columns, self.weighted, self.cross
+        _sweep(order, table, *data, x, scaled_u, pull)
+
+    def run(
         self,
         order: Indices,
         table: Array,
         linear: Array,
+        t: Array,
         x: Array,
-        u: Array,
-        misfit: Array,
-        back: bool = False,
-    ) -> None:
-        """Sweep forward, and perhaps back. `misfit` stays ds∘(Kx − t), or by roots √ds∘(Kx − t)."""
-        turns = 2 * order.size - 1 if back else order.size
-        data = self.curvature, linear, self.steps, self.columns, self.cross
-        _sweep(order, turns, table, *data, x, u, misfit)
-
-    def run(
-        self, order: Indices, table: Array, linear: Array, t: Array, x: Array, u: Array, Kx: Array
+        scaled_u: Array,
+        image: Array,
     ) -> Array:
-        """A symmetric sweep. Return the new Kx."""
-        misfit = self.root * (Kx - t)
-        self.visit(order, table, linear, x, u, misfit, back=True)
+        """Update them forward and then back, given image = Kx. Return the new Kx."""
+        misfit = self.root * (image - t)
+        data = self.curvature, linear, self.steps, self.columns, None, self.cross
+        _sweep(order, table, *data, x, scaled_u, misfit)
         return t + misfit / self.root
 
     def proximal(self, change: Array) -> Array:
