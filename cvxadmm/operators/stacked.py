@@ -290,8 +290,10 @@ class Stacked(Operator):
         """The submatrix of these rows and columns (None for all), each without repeats."""
         m = self.shape[0] if rows is None else rows.size
         n = self.shape[1] if columns is None else columns.size
-        if self.is_zero:
+        if self.is_zero or not m:
             return Stacked((m, n))
+        if columns is None and m == self.shape[0] and (rows is None or (np.diff(rows) > 0).all()):
+            return self
         column_at = _positions(columns, self.shape[1])
         chosen = np.arange(m) if rows is None else np.ascontiguousarray(rows)
         compressed = loops.select(*self.compressed, chosen, column_at)
