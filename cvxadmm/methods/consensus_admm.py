@@ -4,15 +4,13 @@ import numpy as np
 
 from cvxadmm.forms.agents import with_agents
 from cvxadmm.forms.form import Form, uncoupled
-from cvxadmm.methods.sequential import GOLDEN
-from cvxadmm.methods.simultaneous import PROXIMAL_OPTIONS, Parallel, Recipe
-from cvxadmm.methods.split_admm import exceeds
-from cvxadmm.parallel.sharded_problem import Profile
+from cvxadmm.methods.simultaneous import PROXIMAL_OPTIONS, Parallel, UpdateFactory, iteration
+from cvxadmm.parallel.shard import Profile
 from cvxadmm.parallel.state import State
 
 
 class ConsensusADMM(Parallel):
-    """For Σ f_i(x_i) + g(z) with x_i − z = 0: every x_i at once, then z, then y += τρr.
+    """For Σ f_i(x_i) + g(z) with x_i − z = 0.
 
     z's update is the prox of g at the mean of the x_i + y_i/ρ. In any other problem, z is the
     block that touches the most rows, with any others that share no row with it or each other. If
@@ -40,19 +38,19 @@ class ConsensusADMM(Parallel):
         self.shared = shared if len(shared) < self.count else frozenset()
         shares = np.maximum(sharded.row_counts(without=self.shared), 1.0)
         self.row_penalty /= shares
-        recipe = Recipe(self.proximal, self.weight, 0.0, self.largest_exact)
-        self.arrange(recipe, shares, later=self.shared)
-        if self.proximal is not None and not all(sharded.survey(exceeds, 0.0, False)):
-            proved, why = False, "a proximal term is not positive semidefinite"
-        else:
-            proved, why = self.tau < GOLDEN, "it is two-block ADMM, for step < 1.618"
-        self.describe("local updates, then their average", proved, why)
+        factory = UpdateFactory(self.proximal, self.weight, 0.0, self.largest_exact)
+        self.arrange(factory, shares, later=self.shared)
+        self.describe("local updates, then their average", *self.two_block_verdict())
         for number in self.shared:
             name, update = self.plan.blocks[number]
             self.plan.blocks[number] = name, f"global: {update}"
 
-    def advance(self, now: State) -> State:
-        new = self.update(now, now.y + self.penalty * now.r)
+    @iteration
+    def step(self, now: State) -> State:
+        """x_i⁺ = argmin f_i(x) + ⟨y_i, x⟩ + (ρ/2)‖x − z‖², for all i at once;
+        z⁺ = argmin g(z) − Σ⟨y_i, z⟩ + (ρ/2)Σ‖x_i⁺ − z‖²;  y_i⁺ = y_i + τρ(x_i⁺ − z⁺).
+        """
+        new = self.update(now, now.y + self.R * now.r)
         if self.shared:
-            new = self.update(new, new.y + self.penalty * new.r, rank=1)
-        return new.ascended(self.tau * self.penalty * new.r)
+            new = self.update(new, new.y + self.R * new.r, rank=1)
+        return new.ascended(self.tau * self.R * new.r)

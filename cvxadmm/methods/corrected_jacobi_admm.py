@@ -1,17 +1,12 @@
 """Jacobi ADMM as a prediction, with a step toward it that always contracts."""
 
-from cvxadmm.methods.simultaneous import Parallel, Recipe
+from cvxadmm.methods.simultaneous import Parallel, UpdateFactory, iteration
 from cvxadmm.parallel.state import State
 from cvxadmm.support.arrays import dot
 
 
 class CorrectedJacobiADMM(Parallel):
-    """Predict x̃ by Jacobi's update. With d = x̃ − x and d_y = ρ·r(x̃), move by τα(d, d_y), where
-
-    α = 1 − 2⟨d_y, Ad⟩/G,   G = ρ(Σ‖A_i d_i‖² + ‖Ad‖²) + ‖d_y‖²/ρ.
-
-    For a block that is linearised, ρ‖A_i d_i‖² gains the proximal term's ‖d_i‖²_P.
-    """
+    """For a block that is linearised, ρ‖A_i d_i‖² in `step` gains the proximal term's ‖d_i‖²_P."""
 
     name = "corrected-jacobi-admm"
     summary = "predict all blocks in parallel, then step toward the prediction"
@@ -20,12 +15,16 @@ class CorrectedJacobiADMM(Parallel):
     overlap = None  # α varies from step to step
 
     def prepare(self) -> None:
-        self.arrange(Recipe(largest_exact=self.largest_exact))
+        self.arrange(UpdateFactory(largest_exact=self.largest_exact))
         why = "the correction makes every step contract, for step < 2"
         self.describe("parallel prediction and correction", self.tau < 2, why)
 
-    def advance(self, now: State) -> State:
-        R = self.penalty
+    @iteration
+    def step(self, now: State) -> State:
+        """Predict x̃ by Jacobi's update. With d = x̃ − x and d_y = ρ·r(x̃), move by τα(d, d_y), where
+        α = 1 − 2⟨d_y, Ad⟩/G  and  G = ρ(Σ‖A_i d_i‖² + ‖Ad‖²) + ‖d_y‖²/ρ.
+        """
+        R = self.R
         predicted = self.update(now, now.y + R * now.r)
         dy, Ad = R * predicted.r, predicted.r - now.r
         G = predicted.energy + dot(Ad, R * Ad) + dot(dy, dy / R)

@@ -6,11 +6,14 @@ import numpy as np
 
 from cvxadmm.forms.partition import BlockData
 from cvxadmm.linsolve.hessians import Hessian, Tick
-from cvxadmm.methods.simultaneous import Parallel, Recipe
+from cvxadmm.methods.simultaneous import Parallel, UpdateFactory, iteration
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.parallel.state import State
 from cvxadmm.support.arrays import Array
 from cvxadmm.updates.block import BlockUpdate
+
+# A Hessian is definite if a solve undoes a product to this accuracy. Less would pass singular ones.
+ROUND_TRIP = 1e-5
 
 
 class Growth(enum.IntEnum):
@@ -25,7 +28,7 @@ def _is_definite(hessian: Hessian, tick: Tick) -> bool:
     if (singular := (solver := hessian.solver(tick)).singular) is not None:
         return not singular
     probe = np.random.default_rng(0).standard_normal(hessian.size)
-    return bool(np.allclose(solver.solve(hessian.matvec(probe)), probe, rtol=0, atol=1e-5))
+    return bool(np.allclose(solver.solve(hessian.matvec(probe)), probe, rtol=0, atol=ROUND_TRIP))
 
 
 def growth(block: BlockData, tick: Tick) -> Growth:
@@ -42,7 +45,7 @@ def growth(block: BlockData, tick: Tick) -> Growth:
 
 
 def _growths(shard: Shard) -> list[tuple[int, Growth]]:
-    return [(held.number, growth(held.data, shard.tick)) for held in shard.blocks]
+    return [(loaded.number, growth(loaded.data, shard.tick)) for loaded in shard.blocks]
 
 
 def _curvature(update: BlockUpdate) -> Hessian:
@@ -60,9 +63,9 @@ def _softness(shard: Shard) -> Array:
 
 
 class DualAscent(Parallel):
-    """x_i = argmin f_i(x) + ⟨y, A_i x⟩, for all i at once; then y += τρr.
+    """The gradient method on the dual function.
 
-    The slack of an inequality has no such minimiser. It minimises L instead, which makes the
+    The slack of an inequality has no minimiser of its own. It minimises L instead, which makes the
     multiplier's step a projected one (Tseng's alternating minimisation).
     """
 
@@ -85,7 +88,7 @@ class DualAscent(Parallel):
                     "convex nor bounded, so for some multipliers its Lagrangian is unbounded. "
                     'method="prox-jacobi-admm" and method="sgs-admm" take any convex problem.'
                 )
-        self.arrange(Recipe(), stiffness=0.0, later=self.slacks)
+        self.arrange(UpdateFactory(), stiffness=0.0, later=self.slacks)
         if self.scaled:
             softness = sharded.executor.call(_softness)
             np.divide(1.0, softness, out=self.row_penalty, where=softness > 0)
@@ -108,8 +111,10 @@ class DualAscent(Parallel):
         self.describe("dual decomposition", proved, why)
         self.adapts = False
 
-    def advance(self, now: State) -> State:
+    @iteration
+    def step(self, now: State) -> State:
+        """x_i⁺ = argmin f_i(x) + ⟨y, A_i x⟩, for all i at once;  y⁺ = y + τρr⁺."""
         new = self.update(now, now.y)
         if self.slacks:
-            new = self.update(new, new.y + self.penalty * new.r, rank=1)
-        return new.ascended(self.tau * self.penalty * new.r)
+            new = self.update(new, new.y + self.R * new.r, rank=1)
+        return new.ascended(self.tau * self.R * new.r)

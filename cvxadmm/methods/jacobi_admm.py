@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from cvxadmm.methods.simultaneous import Parallel, Recipe
+from cvxadmm.methods.simultaneous import Parallel, UpdateFactory, iteration
 from cvxadmm.model import Model
 from cvxadmm.parallel.state import State
 from cvxadmm.support.clock import interruptibly
 
-# Near-orthogonality is checked for up to this many entries.
+# Near-orthogonality is checked for up to this many entries. The dense check costs their cube.
 LARGEST_CHECK = 3000
 
 
@@ -25,7 +25,7 @@ def is_nearly_orthogonal(model: Model) -> bool:
 
 
 class JacobiADMM(Parallel):
-    """x_i = argmin L over x_i, for all i at once; then y += τρr."""
+    """Minimise the augmented Lagrangian over each block, with the others at their old values."""
 
     name = "jacobi-admm"
     summary = "update all blocks in parallel, then the multiplier"
@@ -50,10 +50,12 @@ class JacobiADMM(Parallel):
                 proved, why = False, "the blocks are not nearly orthogonal, so it may diverge"
             else:
                 proved, why = self.tau == 1, "the blocks are nearly orthogonal, for step = 1"
-        self.arrange(Recipe())
+        self.arrange(UpdateFactory())
         self.describe("parallel update", proved, why)
         self.adapts = self.scaled  # the theorem holds for every ρ
 
-    def advance(self, now: State) -> State:
-        new = self.update(now, now.y + self.penalty * now.r)
-        return new.ascended(self.tau * self.penalty * new.r)
+    @iteration
+    def step(self, now: State) -> State:
+        """x_i⁺ = argmin f_i(x) + ⟨y, A_i x⟩ + (ρ/2)‖A_i(x − x_i) + r‖²;  y⁺ = y + τρr⁺."""
+        new = self.update(now, now.y + self.R * now.r)
+        return new.ascended(self.tau * self.R * new.r)

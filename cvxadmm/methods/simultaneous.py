@@ -9,7 +9,9 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from operator import attrgetter
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,18 +20,24 @@ from cvxadmm.context.plan import Event, Happening, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, uncoupled
 from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.sequential import GOLDEN
 from cvxadmm.model import Point
-from cvxadmm.parallel.shard import Held, Shard
+from cvxadmm.operators import Operator
+from cvxadmm.parallel.shard import LoadedBlock, Shard
 from cvxadmm.parallel.sharded_problem import ShardedProblem
-from cvxadmm.parallel.state import ShardedAnderson, State
+from cvxadmm.parallel.state import ShardedAnderson, State, TestSums
+from cvxadmm.scaling.adaptive_rho import RhoRule
 from cvxadmm.support.arrays import Array, dot
 from cvxadmm.updates.block import PROXIMAL, BlockUpdate
 
+M = TypeVar("M", bound="Parallel")
+Proximal = str | float | Array | Operator | None
+Measure = Callable[[Shard, int, Array], TestSums]
+
 PROXIMAL_OPTIONS: dict[str, Option] = {"proximal": PROXIMAL, "proximal_weight": positive()}
 # Unless the run is a textbook one, an update that would need an inner iteration is linearised if
-# its block is larger than this, or if there are more blocks than this.
+# its block is larger than this, or if there are more blocks than this: more steps, but cheap.
 LARGE_BLOCK, MANY_BLOCKS = 300, 12
-MOST_CHANGES = 40
 
 
 def needs_inner_iteration(update: BlockUpdate) -> bool:
@@ -37,18 +45,18 @@ def needs_inner_iteration(update: BlockUpdate) -> bool:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class UpdateFactory:
     """How each block's update is built, where the block is."""
 
     #: One proximal term for all the blocks, or a list, as the user gave it.
-    proximal: Any = None
+    proximal: Proximal | list[Proximal] | tuple[Proximal, ...] = None
     weight: float | None = None
     #: A default weight just exceeds P = margin·AᵀRA.
     margin: float = 0.0
     #: Blocks of more entries than this are linearised if they would need an inner iteration.
     largest_exact: float = math.inf
 
-    def given(self, number: int) -> Any:
+    def given(self, number: int) -> Proximal:
         if not isinstance(self.proximal, list | tuple):
             return self.proximal
         return self.proximal[number] if number < len(self.proximal) else None
@@ -59,30 +67,50 @@ class Recipe:
         couples = block.size > self.largest_exact and (block.A.row_counts() > 1).any()
         return bool(couples) and needs_inner_iteration(exact)
 
-    def __call__(self, held: Held, penalty: Array, unit: Array) -> BlockUpdate:
-        kind = self.given(held.number)
+    def __call__(self, loaded: LoadedBlock, penalty: Array, unit: Array) -> BlockUpdate:
+        kind = self.given(loaded.number)
         if kind is None:
-            exact = BlockUpdate(held.data, penalty, unit=unit)
+            exact = BlockUpdate(loaded.data, penalty, unit=unit)
             if not self.is_too_hard(exact):
                 return exact
             kind = "diagonal"
-        weight = held.memo.get("weight", self.weight)
-        update = BlockUpdate(held.data, penalty, kind, weight, margin=self.margin, unit=unit)
+        weight = self.weight if loaded.weight is None else loaded.weight
+        update = BlockUpdate(loaded.data, penalty, kind, weight, margin=self.margin, unit=unit)
         if kind != "gradient":  # the other weights hold for any ρ, since the unit grows with it
-            held.memo["weight"] = update.weight
+            loaded.weight = update.weight
         return update
 
 
-def _description(update: BlockUpdate) -> str:
-    return update.description
+def _exceeds(margin: float, strictly: bool, update: BlockUpdate) -> bool:
+    """Is P ≻ margin·ρAᵀA, or ⪰ if not `strictly`?"""
+    return not strictly if update.kind == "none" else update.exceeds(margin, strictly)
 
 
-def _measured(shard: Shard, request: tuple, measure: Callable[..., Any], y: Array) -> tuple:
+def _measured(shard: Shard, request: tuple, measure: Measure, y: Array) -> tuple:
     return shard.update(*request), measure(shard, request[0], y)
 
 
+def iteration(formula: Callable[[M, State], State | None]) -> Callable[[M], None]:
+    """Make `step()` of a paper's map from one iterate to the next, or to None if it is undone.
+
+    The step is extrapolated if the plan says so, and is done again if a worker is lost in it.
+    """
+
+    def step(method: M) -> None:
+        while True:
+            if method.is_stale:
+                method.recover()
+            new = method.extrapolated(partial(formula, method))
+            if not method.is_stale:
+                method.now = new or method.now
+                return
+
+    step.__doc__ = formula.__doc__
+    return step
+
+
 class Parallel(Algorithm):
-    """A method whose x lives on shards. Subclasses give `prepare` and `advance`."""
+    """A method whose x lives on shards. Subclasses give `prepare`, and `step` as an `iteration`."""
 
     parallel, restartable = True, False
     stride = 10
@@ -109,15 +137,14 @@ class Parallel(Algorithm):
         # A proximal term given in numbers is in the user's own units, and suits one ρ.
         in_numbers = self.weight or any(not isinstance(kind, str | None) for kind in kinds)
         self.scaled = not options.textbook and not in_numbers
-        self.sharded = ShardedProblem(
-            setup, None if setup.deferred else self.shape(given_form(setup))
-        )
+        form = None if setup.deferred else self.shape(given_form(setup))
+        self.sharded = ShardedProblem(setup, form)
         self.anderson: ShardedAnderson | None = None
         #: The end of the last move and the multiplier that it saw: the point that is judged.
         self.seen: State | None = None
         #: If set, each step's last call also brings back measure(shard, move's key, multiplier).
-        self.measure: Callable[..., Any] | None = None
-        self.changes, self.next_look = 0, 2 * self.stride
+        self.measure: Measure | None = None
+        self.rho_rule = RhoRule(self.stride)
 
     def shape(self, form: Form) -> Form:
         """The form to iterate on."""
@@ -126,10 +153,6 @@ class Parallel(Algorithm):
     @abstractmethod
     def prepare(self) -> None:
         """Call `arrange`, then `describe`."""
-
-    @abstractmethod
-    def advance(self, now: State) -> State | None:
-        """One iteration, or None if it is undone."""
 
     def start(self) -> None:
         sharded = self.sharded
@@ -151,28 +174,40 @@ class Parallel(Algorithm):
         sharded.executor.has_iterates = True
 
     def arrange(
-        self, recipe: Recipe, stiffness: Array | float = 1.0, later: frozenset[int] = frozenset()
+        self,
+        factory: UpdateFactory,
+        stiffness: Array | float = 1.0,
+        later: frozenset[int] = frozenset(),
     ) -> None:
         """Build the updates. The first group's penalty is `stiffness` times the multiplier's."""
-        self.recipe, self.stiffness = recipe, [stiffness, 1.0][: 1 + bool(later)]
+        self.factory, self.stiffness = factory, [stiffness, 1.0][: 1 + bool(later)]
         self.sharded.executor.remember("groups", Shard.arrange, len(self.stiffness), later)
         self.tune()
 
     def tune(self) -> None:
-        """Rebuild the updates, after a change of ρ or of the recipe."""
-        #: R, the penalty on each row.
-        self.penalty = self.rho * self.row_penalty
-        penalties = [stiffness * self.penalty for stiffness in self.stiffness]
+        """Rebuild the updates, after a change of ρ or of the factory."""
+        #: The penalty on each row: the papers' ρ, times the row's unit.
+        self.R = self.rho * self.row_penalty
+        penalties = [stiffness * self.R for stiffness in self.stiffness]
         unit = self.rho if self.scaled else None
-        self.sharded.executor.remember("updates", Shard.tune, self.recipe, penalties, unit)
+        self.sharded.executor.remember("updates", Shard.tune, self.factory, penalties, unit)
         if self.anderson:
             self.anderson.clear()
+
+    def two_block_verdict(self, margin: float = 0.0) -> tuple[bool, str]:
+        """Is the run proved, and why, for a method that is two-block ADMM in other variables?"""
+        each = self.sharded.map_updates
+        if self.proximal is not None and not all(each(partial(_exceeds, 0.0, False))):
+            return False, "a proximal term is not positive semidefinite"
+        if margin and all(each(partial(_exceeds, margin, True))):
+            return True, "it is two-block ADMM with (2 − step)P ≻ (step − 1)ρAᵀA"
+        return self.tau < GOLDEN, "it is two-block ADMM, for step < 1.618"
 
     def describe(self, route: str, guaranteed: bool, why: str) -> None:
         """Write the plan. Only a run that is proved to converge is tuned or accelerated."""
         sharded, options = self.sharded, self.setup.options
         names = [profile.name for profile in sharded.profiles]
-        blocks = list(zip(names, sharded.survey(_description), strict=True))
+        blocks = list(zip(names, sharded.map_updates(attrgetter("description")), strict=True))
         self.plan = Plan(
             self.name, f"{route}, on {sharded.executor.place}", blocks, guaranteed, why
         )
@@ -186,10 +221,10 @@ class Parallel(Algorithm):
     def update(self, now: State, w: Array, rank: int = 0) -> State:
         """Update a group of blocks at once. The second group's move is part of the first's."""
         sharded, images = self.sharded, now.images.copy()
-        ticket, blend = (now.moves[0][0], None) if rank else (sharded.ticket(), now.blend)
+        handle, blend = (now.moves[0][0], None) if rank else (sharded.new_move(), now.blend)
         partners = self.anderson.partners if self.anderson else []
         seen, is_last = self.seen.y if rank and self.seen else w, rank == len(images) - 1
-        request = ticket.key, blend, rank, w, partners
+        request = handle.key, blend, rank, w, partners
         if self.measure and is_last:
             (images[rank], products), sums = sharded.executor.call(
                 _measured, request, self.measure, seen
@@ -198,7 +233,7 @@ class Parallel(Algorithm):
             (images[rank], products), sums = sharded.executor.call(Shard.update, *request), None
         if is_last:
             images[rank] -= sharded.model.b
-        new = State([(ticket, 1.0, 1.0)], now.y, images, products + (now.products if rank else 0))
+        new = State([(handle, 1.0, 1.0)], now.y, images, products + (now.products if rank else 0))
         self.seen = replace(new, y=seen, sums=sums)
         return new
 
@@ -207,34 +242,22 @@ class Parallel(Algorithm):
         """Have blocks been lost since the last step began?"""
         return self.losses != self.sharded.executor.losses
 
-    def step(self) -> None:
-        while True:
-            if self.is_stale:
-                self._recover()
-            before = self.now
-            self._step()
-            if not self.is_stale:
-                return
-            self.now = before
-
-    def _step(self) -> None:
+    def extrapolated(self, formula: Callable[[State], State | None]) -> State | None:
+        """The next iterate, from Anderson's point if there is one. None if it is not kept."""
         anderson, seen = self.anderson, self.seen
         ahead = anderson.propose() if anderson else None
         start = ahead or self.now
-        new = self.advance(start)
+        new = formula(start)
         if anderson and new:
             change = np.concatenate([new.y - start.y, new.images[0] - start.images[0]])
-            weights = np.concatenate(
-                [1 / (self.tau * self.penalty), (self.overlap or 0) * self.penalty]
-            )
+            weights = np.concatenate([1 / (self.tau * self.R), (self.overlap or 0) * self.R])
             if not anderson.accepts(new, change, weights, ahead is not None):
                 new = None
-        if new:
-            self.now = new
-        elif seen and not self.is_stale:
+        if not new and seen and not self.is_stale:
             self.seen = seen
+        return new
 
-    def _recover(self) -> None:
+    def recover(self) -> None:
         """Go on with the rebuilt blocks at their first point: the theorems allow any start."""
         self.losses = self.sharded.executor.losses
         self.now = self.mark = self.sharded.rest(self.now)
@@ -243,18 +266,13 @@ class Parallel(Algorithm):
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         """Now and then, move ρ so that x and y have travelled equally far in the step's norm."""
-        if not self.adapts or iteration < self.next_look or self.changes >= MOST_CHANGES:
+        if not self.adapts or not self.rho_rule.is_due(iteration):
             return None
-        self.next_look = int(1.3 * iteration) + self.stride
         mark, self.mark = self.mark, self.now
         primal = self.sharded.executor.call(Shard.distance, self.now.blend, mark.blend)
-        dual = dot(self.now.y - mark.y, (self.now.y - mark.y) / self.penalty)
-        if self.is_stale or not 0 < primal + dual < math.inf:
-            return None
-        factor = min(max((dual / max(primal, 1e-300)) ** 0.35, 0.1), 10.0)
-        rho = min(max(self.rho * factor, 1e-6), 1e6)
-        if not 0.6 < rho / self.rho < 1 / 0.6:
-            self.rho, self.changes = rho, self.changes + 1
+        dual = dot(self.now.y - mark.y, (self.now.y - mark.y) / self.R)
+        if not self.is_stale and (rho := self.rho_rule.balanced(self.rho, primal, dual)):
+            self.rho = rho
             self.tune()
             self.plan.penalty_adapted = True
         return None

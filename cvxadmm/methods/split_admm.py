@@ -3,25 +3,14 @@
 import numpy as np
 
 from cvxadmm.methods.sequential import GOLDEN
-from cvxadmm.methods.simultaneous import PROXIMAL_OPTIONS, Parallel, Recipe
+from cvxadmm.methods.simultaneous import PROXIMAL_OPTIONS, Parallel, UpdateFactory, iteration
 from cvxadmm.parallel.state import State
-from cvxadmm.updates.block import BlockUpdate
-
-
-def exceeds(update: BlockUpdate, margin: float, strictly: bool) -> bool:
-    """Is P ≻ margin·ρAᵀA, or ⪰ if not `strictly`?"""
-    if update.kind == "none":
-        return not strictly
-    return update.exceeds(margin, strictly)
 
 
 class SplitADMM(Parallel):
     """All z_i, then all x_i at once, then each block's own multiplier y_i.
 
-    The z-step leaves every block the same linear term, so only the mean y of the y_i is kept:
-
-        x_i⁺ = argmin f_i(x) + ⟨y + ρr/N, A_i x⟩ + (ρ/2)‖A_i(x − x_i)‖²,    y += τρr⁺/N.
-
+    The z-step leaves every block the same linear term, so only the mean y of the y_i is kept.
     Outside textbook runs, a row is split only among the blocks that touch it.
     """
 
@@ -35,15 +24,11 @@ class SplitADMM(Parallel):
         shares = np.maximum(self.sharded.row_counts(), 1.0) if self.scaled else max(self.count, 1)
         self.row_penalty /= shares
         margin = (self.tau - 1) / (2 - self.tau) if GOLDEN <= self.tau < 2 else 0.0
-        self.arrange(Recipe(self.proximal, self.weight, margin, self.largest_exact), shares)
-        if self.proximal is not None and not all(self.sharded.survey(exceeds, 0.0, False)):
-            proved, why = False, "a proximal term is not positive semidefinite"
-        elif margin and all(self.sharded.survey(exceeds, margin, True)):
-            proved, why = True, "it is two-block ADMM with (2 − step)P ≻ (step − 1)ρAᵀA"
-        else:
-            proved, why = self.tau < GOLDEN, "it is two-block ADMM, for step < 1.618"
-        self.describe("variable splitting", proved, why)
+        self.arrange(UpdateFactory(self.proximal, self.weight, margin, self.largest_exact), shares)
+        self.describe("variable splitting", *self.two_block_verdict(margin))
 
-    def advance(self, now: State) -> State:
-        new = self.update(now, now.y + self.penalty * now.r)  # the penalty is ρ/N
-        return new.ascended(self.tau * self.penalty * new.r)
+    @iteration
+    def step(self, now: State) -> State:
+        """x_i⁺ = argmin f_i(x) + ⟨y + ρr/N, A_i x⟩ + (ρ/2)‖A_i(x − x_i)‖²;  y⁺ = y + τρr⁺/N."""
+        new = self.update(now, now.y + self.R * now.r)  # R is ρ/N
+        return new.ascended(self.tau * self.R * new.r)

@@ -12,14 +12,16 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import cloudpickle
-from distributed import Actor, LocalCluster
+from distributed import Actor, BaseActorFuture, Client, Future
 
 from cvxadmm.linsolve.hessians import Tick
-from cvxadmm.parallel.executor import Call, Executor, Threads, deal, total
-from cvxadmm.parallel.shard import Held, Job
+from cvxadmm.parallel.dask_internals import actor_handle
+from cvxadmm.parallel.executor import Args, Call, Executor, T, Threads, add, assign
+from cvxadmm.parallel.shard import Job, LoadedBlock, Shard
 from cvxadmm.support.arrays import Array
 
 #: Seconds to wait with no worker at all, and for a lost worker's replacement if others remain.
@@ -34,12 +36,12 @@ BATCHES = 16
 PREFIX = "cvxadmm-"
 
 
-class Host:
-    """What lives on a worker."""
+class ShardActor:
+    """Holds one worker's shards, and runs calls on them."""
 
     def __init__(self, threads: int) -> None:
         self.executor = Threads(threads)
-        self.waiting: list[Held] = []
+        self.waiting: list[LoadedBlock] = []
 
     def __del__(self) -> None:
         self.executor.close(wait=False)  # the shards refer to their executor, so would linger
@@ -48,7 +50,7 @@ class Host:
         """Errors travel as values, so that none is mistaken for a broken connection."""
         try:
             function, args = pickle.loads(message)
-            if function is Host.call and not self.executor.shards:
+            if function is ShardActor.call and not self.executor.shards:
                 return b""  # Dask has made this actor anew, without its blocks
             return cloudpickle.dumps((function(self, *args), None))
         except Exception as error:
@@ -65,71 +67,63 @@ class Host:
         loads = [self.executor.pool.submit(copy_context().run, job.build, rows) for job in jobs]
         self.waiting += [load.result() for load in loads]
 
-    def seal(self, b: Array, journal: list[Call]) -> None:
+    def build_shards(self, b: Array, journal: list[Call]) -> None:
         blocks, self.waiting = self.waiting, []
         self.executor.add(blocks, b, journal)
 
-    def call(self, forgotten: list[int], function: Callable[..., Any], args: tuple) -> Any:
+    def call(self, forgotten: list[int], function: Callable[..., T], args: tuple) -> T:
         self.executor.forgotten += forgotten
         return self.executor.call(function, *args)
 
 
-class DirectActor(Actor):
-    """A handle that skips the scheduler, as all do for `Client(direct_to_workers=True)`."""
-
-    @property
-    def _worker_rpc(self) -> Any:
-        return self._client.rpc(self._address)
-
-
 @dataclass(eq=False)
-class Post:
+class WorkerHandle:
     """A worker, as the user's process knows it."""
 
     address: str
     threads: int
-    future: Any
-    actor: Any = None
+    future: Future
+    actor: Actor = None
     jobs: list[Job] = field(default_factory=list)
 
 
 class Cluster(Executor):
-    def __init__(self, client: Any, threads: int | None, tick: Tick) -> None:
+    def __init__(self, client: Client, threads: int | None, tick: Tick) -> None:
         super().__init__()
-        if getattr(client, "asynchronous", False) or not hasattr(client, "nthreads"):
+        if not isinstance(client, Client) or client.asynchronous:
             raise ValueError("client must be a distributed.Client that is not asynchronous.")
         self.client, self.threads, self.tick = client, threads, tick
-        self.posts: list[Post] = []
-        self.orphans: list[Job] = []
+        self.workers: list[WorkerHandle] = []
+        self.unassigned: list[Job] = []
         #: When each lost worker was dropped. A restarted one may come back at the same address.
         self.gone: dict[str, float] = {}
         #: Bytes sent to the workers and received from them.
         self.traffic = 0
 
     def start(self, jobs: Sequence[Job], b: Array) -> None:
-        self.b, self.orphans = b, list(jobs)
-        self._settle(wanted=1)
-        count = len(self.posts)
+        self.b, self.unassigned = b, list(jobs)
+        self._place_blocks(wanted=1)
+        count = len(self.workers)
         self.place = f"{count} Dask worker{'s' * (count != 1)}"
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+    def call(self, function: Callable[[Shard, *Args], T], *args: *Args) -> T:
         for _ in range(MOST_ATTEMPTS):
-            before = len(self.posts)
-            message = self._pack(Host.call, self.take_forgotten(), function, args)
-            replies = self._exchange(dict.fromkeys(self.posts, message))
-            if not self.orphans:
-                return total(replies)
-            self._settle(wanted=before)
+            before = len(self.workers)
+            message = self._pack(ShardActor.call, self.take_forgotten(), function, args)
+            replies = self._exchange(dict.fromkeys(self.workers, message))
+            if not self.unassigned:
+                return reduce(add, replies)
+            self._place_blocks(wanted=before)
         raise self._repeated_losses()
 
     def close(self) -> None:
-        posts, self.posts = self.posts, []
-        self._release(posts)
+        workers, self.workers = self.workers, []
+        self._release(workers)
 
-    def _release(self, posts: list[Post]) -> None:
-        if posts and self.client.status == "running":
+    def _release(self, workers: list[WorkerHandle]) -> None:
+        if workers and self.client.status == "running":
             with suppress(OSError):
-                self.client.cancel([post.future for post in posts], force=True)
+                self.client.cancel([worker.future for worker in workers], force=True)
 
     def _repeated_losses(self) -> RuntimeError:
         return RuntimeError(
@@ -137,13 +131,13 @@ class Cluster(Executor):
             "them: check their logs, and that their memory limit leaves room for the blocks."
         )
 
-    def _pack(self, function: Callable[..., Any], *args: Any) -> bytes:
+    def _pack(self, function: Callable[..., object], *args: object) -> bytes:
         try:
             return cloudpickle.dumps((function, args), pickle.HIGHEST_PROTOCOL)
         except (TypeError, pickle.PicklingError) as error:
             raise TypeError(f"A block must be picklable to go to a worker: {error}") from error
 
-    def _heed_limit(self) -> None:
+    def _check_time(self) -> None:
         """Give up a wait when the time is up, unless there is an iterate to fetch in any case."""
         if not self.has_iterates:
             self.tick()
@@ -158,7 +152,7 @@ class Cluster(Executor):
         tasks = self.client.processing([address]).get(address, ())
         return sum(not str(key).startswith(PREFIX) for key in tasks) < threads
 
-    def _workers(self, wanted: int) -> dict[str, int]:
+    def _usable_workers(self, wanted: int) -> dict[str, int]:
         """The usable workers' thread counts, after a short wait if there are fewer than wanted.
 
         A paused worker cannot start an actor, but one that it has goes on answering.
@@ -169,7 +163,9 @@ class Cluster(Executor):
                 raise RuntimeError("The Dask client is closed, so the solve cannot go on.")
             doubtful = {a for a, when in self.gone.items() if time.monotonic() < when + GRACE / 2}
             running = self._is_running()
-            usable = {a for a in running if running[a]} | {post.address for post in self.posts}
+            usable = {a for a in running if running[a]} | {
+                worker.address for worker in self.workers
+            }
             counts = sorted(self.client.nthreads().items())
             live = {a: n for a, n in counts if a in usable - doubtful}
             waited = time.monotonic() - began
@@ -181,100 +177,103 @@ class Cluster(Executor):
                     f"The Dask cluster has no workers{paused}, and none joined in {PATIENCE:g} "
                     "seconds."
                 )
-            self._heed_limit()
+            self._check_time()
             time.sleep(POLL)
 
-    def _settle(self, wanted: int) -> None:
+    def _place_blocks(self, wanted: int) -> None:
         """Give every block that has no worker to the least loaded ones."""
         for _ in range(MOST_ATTEMPTS):
-            live, known = self._workers(wanted), {post.address for post in self.posts}
-            self._drop([post for post in self.posts if post.address not in live])
+            live, known = self._usable_workers(wanted), {worker.address for worker in self.workers}
+            self._drop([worker for worker in self.workers if worker.address not in live])
             fresh = [address for address in live if address not in known]
-            if len(fresh) > len(self.orphans):
+            if len(fresh) > len(self.unassigned):
                 fresh.sort(key=lambda address: not self._is_free(address, live[address]))
-            for address in fresh[: max(len(self.orphans), 1)]:
+            for address in fresh[: max(len(self.unassigned), 1)]:
                 threads = min(self.threads or live[address], live[address])
                 key = f"{PREFIX}{uuid.uuid4().hex}"
-                future = self.client.submit(Host, threads, actor=True, workers=[address], key=key)
-                self.posts.append(Post(address, threads, future))
-            wanted, began = len(self.posts), time.monotonic()
-            self._drop([post for post in self.posts if not self._is_open(post, began)])
-            if self.posts:
-                self._hand_out()
-                if not self.orphans and self.posts:
+                future = self.client.submit(
+                    ShardActor, threads, actor=True, workers=[address], key=key
+                )
+                self.workers.append(WorkerHandle(address, threads, future))
+            wanted, began = len(self.workers), time.monotonic()
+            self._drop([worker for worker in self.workers if not self._has_started(worker, began)])
+            if self.workers:
+                self._send_blocks()
+                if not self.unassigned and self.workers:
                     return
         raise self._repeated_losses()
 
-    def _is_worth_waiting(self, post: Post, began: float) -> bool:
+    def _is_worth_waiting(self, worker: WorkerHandle, began: float) -> bool:
         """Not for a worker that has gone or paused, nor long for a busy one if another is ready."""
-        threads = self.client.nthreads().get(post.address)
-        if threads is None or not self._is_running().get(post.address):
+        threads = self.client.nthreads().get(worker.address)
+        if threads is None or not self._is_running().get(worker.address):
             return False
-        another = any(other.future.status == "finished" for other in self.posts)
+        another = any(other.future.status == "finished" for other in self.workers)
         is_late = another and time.monotonic() > began + GRACE
-        return not is_late or self._is_free(post.address, threads)
+        return not is_late or self._is_free(worker.address, threads)
 
-    def _is_open(self, post: Post, began: float) -> bool:
+    def _has_started(self, worker: WorkerHandle, began: float) -> bool:
         """Wait for the actor, whose task itself might wait for ever."""
-        while post.actor is None:
+        while worker.actor is None:
             try:
-                error = post.future.exception(POLL)
+                error = worker.future.exception(POLL)
             except TimeoutError:
-                self._heed_limit()
-                if self._is_worth_waiting(post, began) or post.future.done():
+                self._check_time()
+                if self._is_worth_waiting(worker, began) or worker.future.done():
                     continue
                 return False
             if error is not None:
-                if post.address not in self.client.nthreads():
+                if worker.address not in self.client.nthreads():
                     return False
                 raise RuntimeError(
-                    f"cvxadmm could not start on the worker {post.address}. Is it installed there?"
+                    f"cvxadmm cannot start on the worker {worker.address}. Is it installed there?"
                 ) from error
-            reachable = isinstance(self.client.cluster, LocalCluster)
-            handle = DirectActor if reachable and self.client.direct_to_workers is None else Actor
-            with self.client.as_current():  # else the handle binds to the default client
-                post.actor = handle(Host, post.address, post.future.key)
+            worker.actor = actor_handle(self.client, ShardActor, worker.address, worker.future.key)
         return True
 
-    def _hand_out(self) -> None:
-        loads = [sum(job.cost for job in post.jobs) for post in self.posts]
-        dealt = deal(self.orphans, [post.threads for post in self.posts], loads)
-        hands = {post: hand for post, hand in zip(self.posts, dealt, strict=True) if hand}
-        hands, self.orphans = hands or {self.posts[0]: []}, []
-        for post, hand in hands.items():
-            post.jobs += hand
-        self._release([post for post in self.posts if not post.jobs and post not in hands])
-        self.posts = [post for post in self.posts if post.jobs or post in hands]
+    def _send_blocks(self) -> None:
+        loads = [sum(job.cost for job in worker.jobs) for worker in self.workers]
+        assigned = assign(self.unassigned, [worker.threads for worker in self.workers], loads)
+        shares = {
+            worker: share for worker, share in zip(self.workers, assigned, strict=True) if share
+        }
+        shares, self.unassigned = shares or {self.workers[0]: []}, []
+        for worker, share in shares.items():
+            worker.jobs += share
+        self._release(
+            [worker for worker in self.workers if not worker.jobs and worker not in shares]
+        )
+        self.workers = [worker for worker in self.workers if worker.jobs or worker in shares]
         for batch in range(BATCHES):
             messages = {}
-            for post in set(hands) & set(self.posts):
-                size = max(post.threads, -(-len(hands[post]) // BATCHES))
-                if jobs := hands[post][batch * size : (batch + 1) * size]:
-                    messages[post] = self._pack(Host.load, jobs, self.b.size)
+            for worker in set(shares) & set(self.workers):
+                size = max(worker.threads, -(-len(shares[worker]) // BATCHES))
+                if jobs := shares[worker][batch * size : (batch + 1) * size]:
+                    messages[worker] = self._pack(ShardActor.load, jobs, self.b.size)
             self._exchange(messages)
-            self._heed_limit()
-        seal = self._pack(Host.seal, self.b, list(self.journal.values()))
-        self._exchange({post: seal for post in self.posts if post in hands})
+            self._check_time()
+        message = self._pack(ShardActor.build_shards, self.b, list(self.journal.values()))
+        self._exchange({worker: message for worker in self.workers if worker in shares})
 
-    def _drop(self, lost: list[Post]) -> None:
-        for post in lost:
-            self.posts.remove(post)
-            self.gone[post.address] = time.monotonic()
-            self.orphans += post.jobs
-            self.losses += bool(post.jobs)
+    def _drop(self, lost: list[WorkerHandle]) -> None:
+        for worker in lost:
+            self.workers.remove(worker)
+            self.gone[worker.address] = time.monotonic()
+            self.unassigned += worker.jobs
+            self.losses += bool(worker.jobs)
         self._release(lost)
 
-    def _exchange(self, messages: dict[Post, bytes]) -> list[Any]:
+    def _exchange(self, messages: dict[WorkerHandle, bytes]) -> list[Any]:
         """Send all, then wait for all. A worker that cannot answer is dropped."""
         pending, replies, lost = {}, [], []
-        for post, message in messages.items():
+        for worker, message in messages.items():
             self.traffic += len(message)
             with suppress(RuntimeError):  # how the handle says that its worker is known to be lost
-                if post.future.status == "finished":
-                    pending[post] = post.actor.handle(message)
-        for post in messages:
-            if post not in pending or (answer := self._wait(post, pending[post])) is None:
-                lost.append(post)
+                if worker.future.status == "finished":
+                    pending[worker] = worker.actor.handle(message)
+        for worker in messages:
+            if worker not in pending or (answer := self._wait(worker, pending[worker])) is None:
+                lost.append(worker)
                 continue
             self.traffic += len(answer)
             reply, error = pickle.loads(answer)
@@ -284,13 +283,13 @@ class Cluster(Executor):
         self._drop(lost)
         return replies
 
-    def _wait(self, post: Post, answer: Any) -> bytes | None:
+    def _wait(self, worker: WorkerHandle, answer: BaseActorFuture) -> bytes | None:
         while True:
             try:
                 return answer.result(POLL) or None
             except TimeoutError:
-                if post.future.status != "finished" or self.client.status != "running":
+                if worker.future.status != "finished" or self.client.status != "running":
                     return None
-                self._heed_limit()
+                self._check_time()
             except OSError:
                 return None

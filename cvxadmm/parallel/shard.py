@@ -1,8 +1,8 @@
 """The blocks that one thread holds, with their updates and their iterates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from cvxadmm.support.arrays import Array, Indices, as_slice, dot
 from cvxadmm.updates.block import BlockUpdate
 from cvxadmm.updates.minimisers import ProxStep
 
+T = TypeVar("T")
 #: A point as Σ weight·(start + length·(end − start)), over (a move's key, length, weight).
 Blend = Sequence[tuple[int, float, float]]
 #: The key of the move that stands still at the first point.
@@ -27,17 +28,17 @@ LARGE_MATRIX, FEW_COLUMNS = 100_000, 0.03
 
 
 @dataclass(eq=False)
-class Held:
+class LoadedBlock:
     """One block, ready for work."""
 
     number: int
     data: BlockData
     start: Array
     constant: float = 0.0
-    #: Results worth keeping from one choice of the penalty to the next.
-    memo: dict[str, Any] = field(default_factory=dict)
+    #: The weight of its proximal term, kept from one choice of the penalty to the next.
+    weight: float | None = None
 
-    def build(self, rows: int) -> "Held":
+    def build(self, rows: int) -> "LoadedBlock":
         return self
 
     @property
@@ -46,19 +47,32 @@ class Held:
 
 
 @dataclass(frozen=True)
-class DeferredJob:
+class DeferredBlock:
     """A block that is made where it will be held."""
 
     number: int
     block: Block
     cost: float = 1.0
 
-    def build(self, rows: int) -> Held:
+    def build(self, rows: int) -> LoadedBlock:
         model = BlockProblem([loaded_block(self.block, self.number, rows)], np.zeros(rows)).model
-        return Held(self.number, cut_blocks(model)[0], np.zeros(model.size), model.constant)
+        return LoadedBlock(self.number, cut_blocks(model)[0], np.zeros(model.size), model.constant)
 
 
-Job = Held | DeferredJob
+Job = LoadedBlock | DeferredBlock
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A block without its data."""
+
+    number: int
+    name: str
+    size: int
+    #: The rows that it touches.
+    rows: Indices | slice
+    constant: float
+    cost: float
 
 
 def flat_model(blocks: Sequence[BlockData], b: Array) -> Model:
@@ -101,9 +115,13 @@ class Group:
     def __init__(self, shard: "Shard", members: list[int]) -> None:
         self.blocks = [shard.blocks[k] for k in members]
         whole = len(members) == len(shard.blocks)
-        self.model = shard.model if whole else flat_model([h.data for h in self.blocks], shard.b)
+        self.model = (
+            shard.model if whole else flat_model([each.data for each in self.blocks], shard.b)
+        )
         self.at = as_slice(np.concatenate([NONE, *(shard.model.parts[k].index for k in members)]))
         self.updates: list[BlockUpdate] = []
+        #: Solvers for each block, while `ShardedProblem.coupling` needs them.
+        self.solves: list[Callable[[Array], Array]] = []
 
     def adopt(self, updates: list[BlockUpdate]) -> None:
         """Fuse the closed-form updates, so that they cost no Python call for each block."""
@@ -150,17 +168,23 @@ class Move:
 class Shard:
     """Moves are kept under keys until they are forgotten, so any call may safely be repeated."""
 
-    #: The units of its entries and of the rows, once the executor has equilibrated.
+    #: The units of its entries and of the rows, once the problem is equilibrated.
     scaling: Scaling
 
-    def __init__(self, blocks: list[Held], b: Array, tick: Tick = no_tick) -> None:
-        self.blocks, self.b, self.tick = sorted(blocks, key=lambda held: held.number), b, tick
-        self.model = flat_model([held.data for held in self.blocks], b)
+    def __init__(self, blocks: list[LoadedBlock], b: Array, tick: Tick = no_tick) -> None:
+        self.blocks, self.b, self.tick = sorted(blocks, key=lambda loaded: loaded.number), b, tick
+        self.model = flat_model([loaded.data for loaded in self.blocks], b)
         self.groups: list[Group] = []
-        x = np.concatenate([NONE, *(held.start for held in self.blocks)], dtype=float)
+        x = np.concatenate([NONE, *(loaded.start for loaded in self.blocks)], dtype=float)
         self.moves = {ORIGIN: Move(np.stack([x, self.model.quadratic(x)[1]]))}
-        #: What a series of calls keeps between them.
-        self.memo: dict[str, Any] = {}
+        #: What a series of calls keeps between them: one object of each class.
+        self.storage: dict[type, object] = {}
+
+    def store(self, value: object) -> None:
+        self.storage[type(value)] = value
+
+    def stored(self, kind: type[T]) -> T:
+        return cast(T, self.storage[kind])
 
     def move(self, key: int) -> Move:
         """A shard that replaces a lost one has no earlier moves, and starts from the origin."""
@@ -169,23 +193,32 @@ class Shard:
     def blend(self, blend: Blend) -> Array:
         return np.sum([weight * self.move(k).at(length) for k, length, weight in blend], axis=0)
 
-    def profiles(self) -> list[tuple[int, str, int, Indices | slice, float, float]]:
+    def profiles(self) -> list[Profile]:
         return [
-            (h.number, h.data.name, h.data.size, h.data.row_slice, h.constant, h.cost)
-            for h in self.blocks
+            Profile(
+                each.number,
+                each.data.name,
+                each.data.size,
+                each.data.row_slice,
+                each.constant,
+                each.cost,
+            )
+            for each in self.blocks
         ]
 
-    def arrange(self, count: int, later: frozenset[int]) -> int:
+    def arrange(self, count: int, later: frozenset[int]) -> None:
         """Form one group, or two with the blocks numbered in `later` second."""
-        ranks = [int(held.number in later) for held in self.blocks]
+        ranks = [int(loaded.number in later) for loaded in self.blocks]
         self.groups = [
             Group(self, [k for k, rank in enumerate(ranks) if rank == g]) for g in range(count)
         ]
-        return 0
 
     def tune(
-        self, make: Callable[[Held, Array, Array], BlockUpdate], penalties: list[Array], unit: Any
-    ) -> int:
+        self,
+        make: Callable[[LoadedBlock, Array, Array], BlockUpdate],
+        penalties: list[Array],
+        unit: float | None,
+    ) -> None:
         """Build the updates as make(block, its rows' penalties, its entries' units of curvature).
 
         `unit` multiplies the equilibrated units. None stands for units of 1.
@@ -193,28 +226,26 @@ class Shard:
         units = np.ones(self.model.size) if unit is None else unit * self.scaling.entry_penalty
         for group, penalty in zip(self.groups, penalties, strict=True):
             updates, own = [], units[group.at]
-            for held, part in zip(group.blocks, group.model.parts, strict=True):
-                updates.append(make(held, penalty[held.data.row_slice], own[part.index]))
+            for loaded, part in zip(group.blocks, group.model.parts, strict=True):
+                updates.append(make(loaded, penalty[loaded.data.row_slice], own[part.index]))
                 updates[-1].tick = self.tick
                 self.tick()
             group.adopt(updates)
-        return 0
 
-    def survey(self, ask: Callable[..., Any], *args: Any) -> list[tuple[int, Any]]:
-        """(number, ask(update, *args)) for every block."""
+    def map_updates(self, ask: Callable[[BlockUpdate], T]) -> list[tuple[int, T]]:
+        """(number, ask(update)) for every block."""
         pairs = (zip(group.blocks, group.updates, strict=True) for group in self.groups)
-        return [(held.number, ask(update, *args)) for pair in pairs for held, update in pair]
+        return [(loaded.number, ask(update)) for pair in pairs for loaded, update in pair]
 
     def rest(self, key: int, blend: Blend) -> Array:
         """Stand still at a point. Returns Σ A_i x_i for each group."""
         self.moves[key] = move = Move(self.blend(blend))
         return np.array([image(g.model.A, move.end[0, g.at]) for g in self.groups])
 
-    def place(self, key: int, x: Array) -> int:
+    def place(self, key: int, x: Array) -> None:
         """Keep this shard's entries of a whole x, as a move that stands still."""
-        own = np.concatenate([NONE, *(x[held.data.index] for held in self.blocks)], dtype=float)
+        own = np.concatenate([NONE, *(x[loaded.data.index] for loaded in self.blocks)], dtype=float)
         self.moves[key] = Move(np.stack([own, self.model.quadratic(own)[1]]))
-        return 0
 
     def update(
         self, key: int, blend: Blend | None, rank: int, w: Array, partners: list[int]
@@ -251,4 +282,4 @@ class Shard:
         values = np.stack([self.blend(blend)[0], self.move(blend[-1][0]).u])
         if any(key not in self.moves for key, _, _ in blend):
             values[:] = np.nan
-        return [(tuple(held.number for held in self.blocks), values)]
+        return [(tuple(loaded.number for loaded in self.blocks), values)]

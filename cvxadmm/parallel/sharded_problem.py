@@ -1,10 +1,9 @@
-"""A problem dealt out to a executor, and the little that the user's process knows of it."""
+"""A problem divided among shards, and the little that the user's process knows of it."""
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,25 +13,12 @@ from cvxadmm.forms.partition import NONE, cut_blocks
 from cvxadmm.linsolve.hessians import Hessian, largest_eigenvalue
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Stacked
-from cvxadmm.parallel.executor import Executor, Threads
-from cvxadmm.parallel.shard import ORIGIN, DeferredJob, Held, Job, Shard
-from cvxadmm.parallel.state import State, Ticket
+from cvxadmm.parallel.executor import Executor, T, Threads
+from cvxadmm.parallel.shard import ORIGIN, DeferredBlock, Job, LoadedBlock, Profile, Shard
+from cvxadmm.parallel.state import MoveHandle, State
 from cvxadmm.parallel.units import equilibrate
 from cvxadmm.support.arrays import Array, Indices
 from cvxadmm.updates.block import BlockUpdate
-
-
-@dataclass(frozen=True)
-class Profile:
-    """A block without its data."""
-
-    number: int
-    name: str
-    size: int
-    #: The rows that it touches.
-    rows: Indices | slice
-    constant: float
-    cost: float
 
 
 def outline(b: Array, profiles: Sequence[Profile] = ()) -> Model:
@@ -53,20 +39,18 @@ def _new_executor(setup: Setup) -> Executor:
     return Cluster(options.client, options.threads, setup.clock.tick)
 
 
-def _spread(shard: Shard, hessian: Callable[[BlockUpdate], Hessian], v: Array) -> Array:
+def _coupling_product(shard: Shard, hessian: Callable[[BlockUpdate], Hessian], v: Array) -> Array:
     """Σ A_i M_i⁻¹ A_iᵀ v over the first group."""
     group = shard.groups[0]
-    if "solvers" not in shard.memo:
-        shard.memo["solvers"] = [hessian(each).solver(shard.tick).solve for each in group.updates]
+    group.solves = group.solves or [hessian(u).solver(shard.tick).solve for u in group.updates]
     x = group.model.A.rmatvec(v)
-    for solve, part in zip(shard.memo["solvers"], group.model.parts, strict=True):
+    for solve, part in zip(group.solves, group.model.parts, strict=True):
         x[part.index] = solve(x[part.index])
     return group.model.A.matvec(x)
 
 
-def _discard(shard: Shard, name: str) -> int:
-    shard.memo.pop(name, None)
-    return 0
+def _free_solvers(shard: Shard) -> None:
+    shard.groups[0].solves = []
 
 
 class ShardedProblem:
@@ -81,13 +65,12 @@ class ShardedProblem:
         setup, form = self.setup, self.form
         if form is None:
             b = setup.model.b
-            jobs: Sequence[Job] = [DeferredJob(*pair) for pair in enumerate(setup.deferred or [])]
+            jobs: Sequence[Job] = [DeferredBlock(*pair) for pair in enumerate(setup.deferred or [])]
         else:
             b, blocks = form.model.b, enumerate(cut_blocks(form.model))
-            jobs = [Held(k, block, form.start.x[block.index]) for k, block in blocks]
+            jobs = [LoadedBlock(k, block, form.start.x[block.index]) for k, block in blocks]
         self.executor.start(jobs, b)
-        found = sorted(self.executor.call(Shard.profiles), key=lambda fields: fields[0])
-        self.profiles = [Profile(*fields) for fields in found]
+        self.profiles = sorted(self.executor.call(Shard.profiles), key=lambda block: block.number)
         if form is None:
             setup.model = outline(b, self.profiles)
         #: The problem that is iterated on. For deferred blocks it has no data.
@@ -114,38 +97,40 @@ class ShardedProblem:
                 chosen.append(profile.number)
         return frozenset(chosen)
 
-    def survey(self, ask: Callable[..., Any], *args: Any) -> list[Any]:
-        """ask(update, *args) for each block in turn."""
-        answers = dict(self.executor.call(Shard.survey, ask, *args))
+    def map_updates(self, ask: Callable[[BlockUpdate], T]) -> list[T]:
+        """ask(update) for each block in turn."""
+        answers = dict(self.executor.call(Shard.map_updates, ask))
         return [answers[profile.number] for profile in self.profiles]
 
     def coupling(self, hessian: Callable[[BlockUpdate], Hessian], penalty: Array) -> float:
         """λ_max(R^½ Σ A_i M_i⁻¹ A_iᵀ R^½) over the first group, with M_i = hessian(update)."""
         roots, executor = np.sqrt(penalty), self.executor
-        most = largest_eigenvalue(
-            lambda v: roots * executor.call(_spread, hessian, roots * v), roots.size, executor.tick
+        eigenvalue = largest_eigenvalue(
+            lambda v: roots * executor.call(_coupling_product, hessian, roots * v),
+            roots.size,
+            executor.tick,
         )
-        executor.call(_discard, "solvers")
-        return most
+        executor.call(_free_solvers)
+        return eigenvalue
 
-    def ticket(self) -> Ticket:
-        return Ticket(next(self.keys), self.executor.forgotten)
+    def new_move(self) -> MoveHandle:
+        return MoveHandle(next(self.keys), self.executor.forgotten)
 
     def rest(self, state: State | None) -> State:
         """A state, or the first point, with its products made afresh."""
-        ticket, b = self.ticket(), self.model.b
+        handle, b = self.new_move(), self.model.b
         images = self.executor.call(
-            Shard.rest, ticket.key, [(ORIGIN, 1.0, 1.0)] if state is None else state.blend
+            Shard.rest, handle.key, [(ORIGIN, 1.0, 1.0)] if state is None else state.blend
         )
         images[-1] -= b
         first = np.zeros(b.size) if self.form is None else self.form.start.y
-        return State([(ticket, 1.0, 1.0)], first if state is None else state.y, images, np.zeros(1))
+        return State([(handle, 1.0, 1.0)], first if state is None else state.y, images, np.zeros(1))
 
     def placed(self, x: Array, y: Array) -> State:
         """The state (x, y)."""
-        ticket = self.ticket()
-        self.executor.call(Shard.place, ticket.key, x)
-        return self.rest(State([(ticket, 1.0, 1.0)], y, np.zeros(0), np.zeros(1)))
+        handle = self.new_move()
+        self.executor.call(Shard.place, handle.key, x)
+        return self.rest(State([(handle, 1.0, 1.0)], y, np.zeros(0), np.zeros(1)))
 
     def gather(self, state: State) -> tuple[Array, Array]:
         """x and u, in the terms of `model`."""

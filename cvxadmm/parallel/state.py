@@ -1,22 +1,27 @@
 """An iterate whose x stays on the shards, and Anderson's extrapolation of such iterates."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from cvxadmm.acceleration.anderson import Safeguard, least_squares_weights
 from cvxadmm.parallel.shard import Blend
+from cvxadmm.scaling.reductions import Maximum
 from cvxadmm.support.arrays import Array
 
-# This much regularisation costs no speed, and keeps rounding from steering the weights.
-REGULARISATION = 1e-6
+#: The stopping test's sums over x, what settling the slacks adds to r, and x's largest entry.
+TestSums = tuple[Array, Array | float, Maximum]
+
+# This much ridge costs no speed, and keeps rounding, which differs by shards, out of the weights.
+RIDGE = 1e-6
+# The shards keep this many earlier moves: more extrapolate better, and each is six vectors like x.
+MEMORY = 10
 
 
-class Ticket:
-    """A claim on one of the shards' moves. They keep the move for as long as it lives."""
+class MoveHandle:
+    """Refers to one of the shards' moves. They keep the move for as long as it lives."""
 
     def __init__(self, key: int, forgotten: list[int]) -> None:
         self.key, self.forgotten = key, forgotten
@@ -29,14 +34,14 @@ class Ticket:
 class State:
     """(x, y), with x given as a blend of moves."""
 
-    moves: Sequence[tuple[Ticket, float, float]]
+    moves: Sequence[tuple[MoveHandle, float, float]]
     y: Array
     #: Σ A_i x_i for each group of blocks, with b taken from the last.
     images: Array
     #: ⟨Δx, G·Δx′⟩ for the move that led here, with each move that Anderson holds and then itself.
     products: Array
     #: The stopping test's sums at the move's end, if they came back with it.
-    sums: Any = None
+    sums: TestSums | None = None
 
     @cached_property
     def r(self) -> Array:
@@ -45,7 +50,7 @@ class State:
 
     @property
     def blend(self) -> Blend:
-        return [(ticket.key, length, weight) for ticket, length, weight in self.moves]
+        return [(handle.key, length, weight) for handle, length, weight in self.moves]
 
     @property
     def energy(self) -> float:
@@ -65,22 +70,17 @@ class State:
 class ShardedAnderson:
     """w⁺ = Σ c_k w̄_k over recent steps w_k ↦ w̄_k, where Σ c_k = 1 minimises ‖Σ c_k(w̄_k − w_k)‖.
 
-    The shards supply only inner products. As in the driver's own, an extrapolation is kept only if
-    its residual is no larger than the last one and below a summable bound, which keeps convergence
-    (Zhang, O'Donoghue and Boyd).
+    The shards supply only inner products.
     """
 
-    note = "accelerated by safeguarded ShardedAnderson extrapolation"
-    MEMORY = 10
-
     def __init__(self) -> None:
-        self.accepted, self.first = 0, math.inf
+        self.safeguard = Safeguard()
         self.clear()
 
     def clear(self) -> None:
         self.images: list[State] = []
         self.changes: list[Array] = []
-        self.gram, self.size = np.zeros((0, 0)), math.inf
+        self.gram = np.zeros((0, 0))
 
     @property
     def partners(self) -> list[int]:
@@ -92,13 +92,8 @@ class ShardedAnderson:
         gram, last = self.gram, self.images[-1]
         slopes = gram[:-1, -1] - gram[-1, -1]
         system = gram[:-1, :-1] - gram[-1, :-1] - slopes[:, None]
-        scale = abs(system.trace()) + gram[-1, -1]
-        system.flat[:: len(system) + 1] += REGULARISATION * scale + 1e-300
-        try:
-            weights = np.linalg.solve(system, -slopes)
-        except np.linalg.LinAlgError:
-            weights = np.full(slopes.size, np.inf)
-        if not np.abs(weights).max() < 1e4:
+        ridge = RIDGE * (abs(system.trace()) + gram[-1, -1])
+        if (weights := least_squares_weights(system, -slopes, ridge)) is None:
             self.clear()
             return None
         pairs = list(zip([*weights.tolist(), 1 - weights.sum()], self.images, strict=True))
@@ -117,20 +112,13 @@ class ShardedAnderson:
         on_x = lengths[-1] * lengths * image.products[-lengths.size :]
         weighted = weights * change
         column = on_x + np.array([earlier @ weighted for earlier in self.changes])
-        size = math.sqrt(max(column[-1], 0.0))
-        if extrapolated:
-            if not size <= min(self.size, 1e6 * self.first / (self.accepted + 1) ** 1.01):
-                self.images, self.changes = self.images[-2:-1], self.changes[-2:-1]
-                self.gram = self.gram[-1:, -1:]
-                return False
-            self.accepted += 1
-        self.size, self.first = size, size if self.first in (0, math.inf) else self.first
+        if not self.safeguard.accepts(column[-1], extrapolated):
+            self.images, self.changes = self.images[-2:-1], self.changes[-2:-1]
+            self.gram = self.gram[-1:, -1:]
+            return False
         gram = np.empty((column.size, column.size))
         gram[:-1, :-1], gram[-1], gram[:, -1] = self.gram, column, column
-        kept = slice(-self.MEMORY - 1, None)
-        self.gram, self.images, self.changes = (
-            gram[kept, kept],
-            self.images[kept],
-            self.changes[kept],
-        )
+        kept = slice(-MEMORY - 1, None)
+        self.gram, self.images = gram[kept, kept], self.images[kept]
+        self.changes = self.changes[kept]
         return True

@@ -2,10 +2,12 @@
 
 The data is never rescaled. ADMM on the equilibrated problem with penalty ρ is ADMM on the user's
 problem with the penalty ρ·worth/unit² on each row or entry, so the methods use those.
+It is written on reductions, so that the same code serves blocks that never meet in one place.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +15,16 @@ from cvxadmm.model import Model, Point
 from cvxadmm.operators.loops import components
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import LOWER, UPPER, Piecewise
-from cvxadmm.scaling.rough_units import or_else, rough_units
+from cvxadmm.scaling.reductions import IndependentParts, Reduction, run_alone
+from cvxadmm.scaling.rough_units import NO_LIMIT, ROUNDED_ZERO, or_else, rough_units
 from cvxadmm.scaling.slacks import Slacks
 from cvxadmm.support.arrays import Array, Indices, largest
 
-ROUNDED_ZERO = 1e-11
-# A limit that does not push x from zero is no unit if it is this large, as 1e20 for "no limit" is,
-NO_LIMIT = 1e15
-# or if it is this many times the least of the others.
+# A limit that does not push x from zero is no unit if it is this many times the least other one.
 LOOSE = 1e6
+# Each pass of balancing costs two products, so a large matrix gets fewer. Where a pattern cannot be
+# balanced, more would only drive its units apart. A shard's count may not depend on its size.
+PASSES, SHARD_PASSES, FEWER_PASSES, LARGE_MATRIX = 4, 3, 2, 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ def tied_entries(model: Model) -> Indices:
     return ties
 
 
-def _independent_parts(model: Model, ties: Indices) -> Indices:
+def part_labels(model: Model, ties: Indices) -> Indices:
     """A label for each entry, then each row of A and of C, shared by all that are linked."""
     n, m = model.size, model.b.size
     links = [(np.arange(n), ties)]
@@ -76,82 +79,16 @@ def _independent_parts(model: Model, ties: Indices) -> Indices:
     return components(n + m + model.d.size, first, second)
 
 
-def _typical(sizes: Array, labels: Indices, count: int) -> Array:
-    """Each label's geometric mean of its positive sizes, or NaN if it has none.
-
-    Sizes that are mere rounding beside the label's mean are left out.
-    """
-    given = sizes > 0
-    sizes, labels = sizes[given], labels[given]
-    mean = np.bincount(labels, sizes, count) / np.bincount(labels, minlength=count)
-    real = sizes > 1e-14 * mean[labels]
-    logs = np.bincount(labels, real * np.log(sizes), count)
-    return np.exp(logs / np.bincount(labels, real, count))
-
-
-def _overall(sizes: Array) -> float:
-    known = sizes[sizes > 0]
-    return float(np.exp(np.log(known).mean())) if known.size else 1.0
-
-
-def _balance(
-    model: Model, slacks: Slacks, sizes: tuple[Array, Array, Array], ties: Indices, part: Indices
-) -> tuple[Array, Array]:
-    """Units in which the rows of A have norm 1, and its columns with the Hessian's equal norms.
-
-    This is Sinkhorn and Knopp's iteration on the squared entries. Slacks take their row's unit,
-    and tied entries share one. `sizes` are each entry's place, slope and curvature.
-    """
-    A, n, parts, curvature = model.A, model.size, int(part.max(initial=0)) + 1, sizes[2]
-    free = np.ones(n, bool)
-    free[slacks.columns] = False
-    squares = rough_units(A, model.b, free, ties, *sizes) ** 2
-    tied = bool((ties != np.arange(n)).any())
-
-    def evened(values: Array) -> Array:
-        """The mean of each tie's positive values."""
-        return (
-            (np.bincount(ties, values, n) / np.bincount(ties, values > 0, n))[ties]
-            if tied
-            else values
-        )
-
-    def row_squares() -> Array:
-        sums, shared = A.squared_matvec(squares * free), squares * free
-        shared[slacks.columns] = sums[slacks.rows] / slacks.coefficients**2
-        squares[:] = or_else(evened(shared), squares)
-        sums[slacks.rows] = squares[slacks.columns] * slacks.coefficients**2
-        return sums if sums.all() else or_else(sums, _overall(sums))
-
-    def relative(weights: Array) -> Array:
-        return or_else(weights / _typical(weights * squares, part, parts)[part], 0.0)
-
-    for _ in range(2 if A.cost > 50_000 or A.is_zero else 4):
-        energy = relative(A.squared_rmatvec(1 / row_squares()) * free)
-        if curvature.any():
-            energy += relative(curvature * free)
-        squares = or_else(1 / evened(energy), squares)
-    rows = row_squares()
-    return np.sqrt(squares), np.sqrt(rows)
-
-
-def _forced_sizes(model: Model, slacks: Slacks) -> tuple[Array, Array]:
-    """How far the bounds, kinks and rows push x and Ax from zero. A loose bound pushes nothing."""
-    x = np.zeros(model.size)
-    x[slacks.columns] = model.b[slacks.rows] / slacks.coefficients
-    wanted = np.zeros(model.size)
-    wanted[slacks.columns] = np.where(model.has_term[slacks.columns], 0.0, x[slacks.columns])
-    for term in model.terms:
-        if isinstance(term.function, Piecewise):
-            wanted[term.entries] = term.function.prox(x[term.entries], 1e100)
-    rows = np.abs(model.b)
-    rows[slacks.rows] = np.abs((wanted - x)[slacks.columns] * slacks.coefficients)
-    wanted[slacks.columns] = 0.0
-    return np.abs(wanted), rows
-
-
-def _costs(model: Model) -> tuple[Array, Array, Array, Array]:
+class Costs(NamedTuple):
     """For each entry: its term's place and slope, and the quadratic's slope at 0 and curvature."""
+
+    place: Array
+    slope: Array
+    pull: Array
+    curvature: Array
+
+
+def _costs(model: Model) -> Costs:
     place, slope = np.zeros((2, model.size))
     for term in model.terms:
         place[term.entries], slope[term.entries] = term.function.magnitudes(term.index.size)
@@ -159,67 +96,127 @@ def _costs(model: Model) -> tuple[Array, Array, Array, Array]:
     if model.d.size:
         curvature += model.C.squared_rmatvec(np.ones(model.d.size))
         pull = pull - model.C.rmatvec(model.d)
-    return place, slope, np.abs(pull), curvature
+    return Costs(place, slope, np.abs(pull), curvature)
+
+
+def _balance(
+    model: Model, slacks: Slacks, ties: Indices, parts: IndependentParts, costs: Costs
+) -> Reduction[Array]:
+    """Units in which the rows of A have norm 1, and its columns with the Hessian's equal norms.
+
+    This is Sinkhorn and Knopp's iteration on the squared entries. Slacks take their row's unit,
+    and tied entries share one. Returns the entries' units, then the rows'.
+    """
+    A, n, free, curvature = model.A, model.size, slacks.others(model.size), costs.curvature
+    squares, passes = np.ones(n), SHARD_PASSES
+    if not parts.on_shards:  # the fit of rough units would take a hundred more round trips
+        slope = np.maximum(costs.pull, costs.slope)
+        squares = rough_units(A, model.b, free, ties, costs.place, slope, curvature) ** 2
+        passes = FEWER_PASSES if A.cost > LARGE_MATRIX or A.is_zero else PASSES
+    tied = bool((ties != np.arange(n)).any())
+
+    def evened(values: Array) -> Array:
+        """The mean of each tie's positive values."""
+        if not tied:
+            return values
+        return (np.bincount(ties, values, n) / np.bincount(ties, values > 0, n))[ties]
+
+    def row_squares() -> Reduction[Array]:
+        shared = squares * free
+        sums = (yield A.squared_matvec(shared)).copy()
+        shared[slacks.columns] = sums[slacks.rows] / slacks.coefficients**2
+        squares[:] = or_else(evened(shared), squares)
+        on_slacks = squares[slacks.columns] * slacks.coefficients**2
+        yield from parts.overwrite(sums, slacks.rows, on_slacks)
+        if sums.all():
+            return sums
+        return or_else(sums, np.exp(np.log(sums[sums > 0]).mean()) if (sums > 0).any() else 1.0)
+
+    def relative(weights: Array) -> Reduction[Array]:
+        typical = yield from parts.typical(weights * squares)
+        return or_else(weights / typical[parts.labels[:n]], 0.0)
+
+    is_curved = yield curvature.any()
+    for _ in range(passes):
+        rows = yield from row_squares()
+        energy = yield from relative(A.squared_rmatvec(1 / rows) * free)
+        if is_curved:
+            energy += yield from relative(curvature * free)
+        squares = or_else(1 / evened(energy), squares)
+    rows = yield from row_squares()
+    return np.sqrt(np.concatenate([squares, rows]))
+
+
+def _forced_sizes(model: Model, slacks: Slacks) -> tuple[Array, Array]:
+    """How far bounds and kinks push x, and the slacks' rows, from zero. A loose bound does not."""
+    x = np.zeros(model.size)
+    x[slacks.columns] = model.b[slacks.rows] / slacks.coefficients
+    wanted = np.where(model.has_term, 0.0, x)
+    for term in model.terms:
+        if isinstance(term.function, Piecewise):
+            wanted[term.entries] = term.function.prox(x[term.entries], 1e100)
+    rows = np.abs((wanted - x)[slacks.columns] * slacks.coefficients)
+    wanted[slacks.columns] = 0.0
+    return np.abs(wanted), rows
 
 
 def _with_worths(
-    model: Model, units: Array, labels: Indices, pull: Array, curvature: Array, x: Array | None
-) -> Scaling:
-    entry, row = units[: model.size], units[model.size :]
-    part, of_rows = labels[: entry.size], labels[entry.size : entry.size + row.size]
-    slope = np.maximum(pull, curvature * entry)
+    model: Model, units: Array, parts: IndependentParts, costs: Costs, x: Array | None = None
+) -> Reduction[Scaling]:
+    n, labels = model.size, parts.labels
+    entry, row = units[:n], units[n:]
+    slope = np.maximum(costs.pull, costs.curvature * entry)
     for term in model.terms:
         at = term.entries
         sizes = entry[at] if x is None else np.maximum(entry[at], term.function._clearance(x[at]))
         slope[at] = np.maximum(slope[at], term.function._slopes(sizes))
-    worth = _typical(slope * entry, part, int(labels.max(initial=0)) + 1)
+    worth = yield from parts.typical(slope * entry)
     # A part that tells nothing of its costs must not borrow a tolerance from a costlier one.
-    worth = or_else(worth, min(_overall(worth), 1.0))
-    return Scaling(entry, row, worth[part], worth[of_rows], labels)
+    worth = yield from parts.filled(worth, most=1.0)
+    return Scaling(entry, row, worth[labels[:n]], worth[labels[n : units.size]], labels)
 
 
-def _without_loose(sizes: Array, units: Array, labels: Indices, count: int) -> Array:
-    """The sizes in units, with zero for those that stand for no limit."""
-    sizes = np.where(sizes < NO_LIMIT, sizes, 0.0) / units
-    least = np.full(count, np.inf)
-    np.minimum.at(least, labels, np.where(sizes > 0, sizes, np.inf))
-    return np.where(sizes < LOOSE * least[labels], sizes, 0.0)
+def equilibration(
+    model: Model, slacks: Slacks, ties: Indices, parts: IndependentParts
+) -> Reduction[Scaling]:
+    """Balance the matrices, then size each independent part by its own b, bounds and costs."""
+    costs = _costs(model)
+    units = yield from _balance(model, slacks, ties, parts, costs)
+    labels, rows = parts.labels[: units.size], np.abs(model.b)
+    sizes = np.concatenate([costs.place, rows])
+    forced, forced_rows = _forced_sizes(model, slacks)
+    yield from parts.overwrite(rows, slacks.rows, forced_rows)
+    # A quadratic pulls x to its minimiser, unless a bound stops it first.
+    drawn = np.minimum(or_else(costs.pull / costs.curvature, 0.0), or_else(costs.place, np.inf))
+    pushes = np.concatenate([np.maximum(forced, drawn), rows])
+    if (yield ((pushes > 0) & (pushes < ROUNDED_ZERO)).any()):
+        # A zero that was computed can come out as 1e-16. Only the other sizes can tell.
+        others = yield from parts.typical(np.where(sizes < ROUNDED_ZERO, 0.0, sizes) / units)
+        noise = ROUNDED_ZERO * np.minimum(1.0, others[labels] * units)
+        pushes[pushes < noise], sizes[sizes < noise] = 0.0, 0.0
+    reach = yield from parts.typical(pushes / units)
+    if (yield np.isnan(reach[labels]).any()):
+        # Nothing pushes some part from zero, so its limits give its size, bar the loose ones.
+        limits = np.where(sizes < NO_LIMIT, sizes, 0.0) / units
+        limits = np.where(limits < LOOSE * (yield from parts.least(limits))[labels], limits, 0.0)
+        reach = yield from parts.filled(or_else(reach, (yield from parts.typical(limits))))
+    return (yield from _with_worths(model, units * reach[labels], parts, costs))
 
 
 def equilibrate(model: Model, slacks: Slacks) -> Scaling:
-    """Balance the matrices, then size each independent part by its own b, bounds and costs."""
-    n, ties = model.size, tied_entries(model)
-    place, slope, pull, curvature = _costs(model)
-    slope, parts = np.maximum(pull, slope), _independent_parts(model, ties)
-    labels, count = parts[: n + model.b.size], int(parts.max(initial=0)) + 1
-
+    """The units of a model that is all in one place."""
+    ties = tied_entries(model)
+    parts = IndependentParts(part_labels(model, ties))
     with np.errstate(all="ignore"):
-        entry, row = _balance(model, slacks, (place, slope, curvature), ties, labels[:n])
-        units, sizes = np.concatenate([entry, row]), np.concatenate([place, np.abs(model.b)])
-        forced, forced_rows = _forced_sizes(model, slacks)
-        # A quadratic pulls x to its minimiser, unless a bound stops it first.
-        drawn = np.minimum(or_else(pull / curvature, 0.0), or_else(place, np.inf))
-        pushes = np.concatenate([np.maximum(forced, drawn), forced_rows])
-        if ((pushes > 0) & (pushes < ROUNDED_ZERO)).any():
-            # A zero that was computed can come out as 1e-16. Only the other sizes can tell.
-            others = _typical(np.where(sizes < ROUNDED_ZERO, 0.0, sizes) / units, labels, count)
-            noise = ROUNDED_ZERO * np.minimum(1.0, others[labels] * units)
-            pushes[pushes < noise], sizes[sizes < noise] = 0.0, 0.0
-        reach = _typical(pushes / units, labels, count)
-        if np.isnan(reach).any():
-            limits = _without_loose(sizes, units, labels, count)
-            reach = or_else(reach, _typical(limits, labels, count))
-            reach = or_else(reach, _overall(reach))
-        units *= reach[labels]
-        return _with_worths(model, units, parts, pull, curvature, None)
+        return run_alone(equilibration(model, slacks, ties, parts))
 
 
 def resized(model: Model, scaling: Scaling, factors: Array, x: Array) -> Scaling:
     """The units times a factor for each independent part, with the objective's unit near x."""
-    units = np.concatenate([scaling.entry, scaling.row])
+    units, parts = np.concatenate([scaling.entry, scaling.row]), IndependentParts(scaling.part)
     with np.errstate(all="ignore"):
         units *= factors[scaling.part[: units.size]]
-        return _with_worths(model, units, scaling.part, *_costs(model)[2:], x)
+        return run_alone(_with_worths(model, units, parts, _costs(model), x))
 
 
 def without_loose_limits(model: Model, units: Array) -> Model:

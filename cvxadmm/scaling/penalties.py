@@ -12,7 +12,16 @@ LOOSE = 1e-5
 MOST_CHANGES = 100
 # The share of the way, in logarithms, that a level moves at a time.
 DAMPING = 0.65
-LARGEST_WEIGHT = 100.0
+# A class counts this share of all movement as its own, so one that has hardly moved follows them.
+FOLLOWING = 0.05
+# Wider weights settle an active set sooner, and wider levels suit more problems; both cost digits.
+LARGEST_WEIGHT, LEVEL_LIMITS = 100.0, (1e-8, 1e8)
+# Each softening brings the extremes this much closer, until the loose penalty reaches the second.
+SOFTENING, SOFTEST = 30, 1e3
+# New weights defeat the reuse of Gram matrices, so iterations must first cost this share of them.
+PAID_SHARE = 0.7
+# Weights that move by less, in logarithms, are not worth a factorisation.
+LEAST_REWEIGHTING = 0.3
 
 
 class Penalties:
@@ -55,9 +64,9 @@ class Penalties:
 
     def soften(self) -> bool:
         """Bring the extremes closer, for a better conditioned system. False if they cannot be."""
-        if self.loose >= 1e3:
+        if self.loose >= SOFTEST:
             return False
-        self.stiff, self.loose = max(self.stiff / 30, 1.0), self.loose * 30
+        self.stiff, self.loose = max(self.stiff / SOFTENING, 1.0), self.loose * SOFTENING
         self._combine()
         return True
 
@@ -91,8 +100,7 @@ class Penalties:
         primal[0], dual[0] = primal.sum(), dual.sum()
         if not 0 < (total := primal[0] + dual[0]) < np.inf:
             return None
-        # A class that has hardly moved follows the others.
-        primal, dual = (moved + 0.05 * moved[0] + 1e-6 * total for moved in (primal, dual))
+        primal, dual = (moved + FOLLOWING * moved[0] + 1e-6 * total for moved in (primal, dual))
         return (dual / primal) ** (DAMPING / 2)
 
     def _reweighted(self, dz: Array, du: Array, u: Array) -> Array:
@@ -110,18 +118,13 @@ class Penalties:
         factors = self._level_factors(dz, du) if self.changes < MOST_CHANGES else None
         if factors is None:
             return False
-        # New weights defeat the reuse of Gram matrices, so the iterations must have paid for it.
-        weight = (
-            self._reweighted(dz, du, u)
-            if iteration >= 0.7 * price * (self.changes + 1)
-            else self.weight
-        )
-        reweighted = np.abs(np.log(weight / self.weight)).max() > 0.3
+        is_paid = iteration >= PAID_SHARE * price * (self.changes + 1)
+        weight = self._reweighted(dz, du, u) if is_paid else self.weight
+        reweighted = np.abs(np.log(weight / self.weight)).max() > LEAST_REWEIGHTING
+        # The dearer the factorisation, the further a level must move: from 1.5 times to about 5.
         if not reweighted and np.abs(np.log(factors)).max() < np.log(1.5 + min(price, 100) / 30):
             return False
-        self.weight = weight
-        levels = np.clip(self.levels * factors, 1e-8, 1e8)
-        self.levels = np.clip(levels, levels[0] / 1e3, levels[0] * 1e3)
+        self.weight, self.levels = weight, np.clip(self.levels * factors, *LEVEL_LIMITS)
         self.changes += 1
         self._combine()
         return True

@@ -10,13 +10,20 @@ from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.operators.loops import components
 from cvxadmm.support.arrays import Array, Indices, Mask, compiled
 
+# A b or a bound beyond these may stand for zero, or for no limit as 1e20 does, and is then no unit.
+ROUNDED_ZERO, NO_LIMIT = 1e-11, 1e15
 # Data that spans less than this needs no first units.
 WIDE_SPREAD = 1e3
+# Among this many entries some are tiny by chance, which is no reason to pay for the fit.
 MANY_ENTRIES = 200_000
 # Costs, bounds and b are often arbitrary, so they count for little beside the matrix.
 SIDE_WEIGHT = 0.25
 # An entry this far above the fit shows that geometric means do not describe the matrix.
 MISFIT = 1e6
+# The fit is then made again, all but without the entries this far below their row and column.
+DWARFED = 1e4
+# Conjugate gradients stop at this many steps or this squared residual: balancing does the rest.
+FIT_STEPS, FIT_RESIDUAL = 100, 1e-5
 
 
 def or_else(sizes: Array, fallback: Array | float) -> Array:
@@ -64,12 +71,12 @@ def _fit_differences(
         degree[first[k]] += weights[k]
         degree[second[k]] += weights[k]
     direction, bent, previous = np.zeros(count), np.zeros(count), 1.0
-    for _ in range(100):
+    for _ in range(FIT_STEPS):
         size = 0.0
         for i in range(count):
             degree[i] = max(degree[i], 1e-9)
             size += residual[i] * residual[i] / degree[i]
-        if size < 1e-5:
+        if size < FIT_RESIDUAL:
             break
         for i in range(count):
             direction[i] = residual[i] / degree[i] + size / previous * direction[i]
@@ -87,7 +94,7 @@ def _fit_differences(
 
 
 def _sparse_sizes(A: Stacked, free: Mask) -> Array:
-    """The entries' sizes; or, among so many that some are tiny by chance, the lines' norms."""
+    """The entries' sizes; or, if they are many, the lines' norms."""
     if A.data.size < MANY_ENTRIES:
         return np.abs(A.data)
     sparse = Stacked(A.shape, (A.data, A.indices, A.indptr))
@@ -112,11 +119,8 @@ def rough_units(
         return np.ones(n)
     triplets = zip(A.triplets(), *map(_outline, A.pieces), strict=True)
     values, rows, columns = map(np.concatenate, triplets)
-    rows, columns, logs = (
-        rows[values != 0],
-        columns[values != 0],
-        np.log(np.abs(values[values != 0])),
-    )
+    stored = values != 0
+    rows, columns, logs = rows[stored], columns[stored], np.log(np.abs(values[stored]))
     if narrow:
         # A says nothing of the units of entries that its rows do not connect. The Hessian does.
         part = components(n + m, n + rows, columns)[:n]
@@ -131,8 +135,7 @@ def rough_units(
         (ties, slope, one + 1, -1.0),
         (ties, curvature, one + 2, -0.5),
     ):
-        # A b or a bound beyond these stands for zero or for infinity, and tells nothing.
-        least, most = (1e-11, 1e15) if hub == one else (0.0, np.inf)
+        least, most = (ROUNDED_ZERO, NO_LIMIT) if hub == one else (0.0, np.inf)
         given = np.flatnonzero((sizes > least) & (sizes < most))
         hubs, weights = np.full(given.size, hub), np.full(given.size, SIDE_WEIGHT)
         links.append((nodes[given], hubs, power * np.log(sizes[given]), weights))
@@ -144,7 +147,7 @@ def rough_units(
         row_top, column_top = np.full(m, -np.inf), np.full(n, -np.inf)
         np.maximum.at(row_top, rows, np.where(free[columns], logs, -np.inf))
         np.maximum.at(column_top, columns, logs)
-        dwarfed = logs < np.minimum(row_top[rows], column_top[columns]) - np.log(1e4)
+        dwarfed = logs < np.minimum(row_top[rows], column_top[columns]) - np.log(DWARFED)
         weights[: logs.size] = np.where(dwarfed, 1e-3 / (1 + logs**2), 1.0)
         fit = _fit_differences(one + 3, first, second, gaps, weights)
     return np.exp(fit[ties])

@@ -20,6 +20,12 @@ class Slacks:
     def only(self, keep: Mask) -> "Slacks":
         return Slacks(self.rows[keep], self.columns[keep], self.coefficients[keep])
 
+    def others(self, size: int) -> Mask:
+        """Marks the entries that are not slacks."""
+        free = np.ones(size, bool)
+        free[self.columns] = False
+        return free
+
 
 def find_slacks(model: Model) -> Slacks:
     """At most one slack a row, the last on offer. A term's group is taken whole or not at all."""
@@ -37,8 +43,7 @@ def find_slacks(model: Model) -> Slacks:
     chosen = offers[A.indices[offers] == last[A.entry_rows[offers]]]
     slacks = Slacks(A.entry_rows[chosen], A.indices[chosen], A.data[chosen])
 
-    taken = np.zeros(model.size, bool)
-    taken[slacks.columns] = True
+    taken = ~slacks.others(model.size)
     for term in model.terms:
         inside = taken[term.entries]
         if not isinstance(term.function, Piecewise) and inside.any() and not inside.all():

@@ -9,11 +9,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cvxadmm.acceleration.anderson import Anderson
 from cvxadmm.context.setup import Setup
-from cvxadmm.driver.acceleration import Anderson
 from cvxadmm.linsolve.costs import choose_system
-from cvxadmm.methods.base import Algorithm
-from cvxadmm.model import Point
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array, Mask, largest
 
@@ -21,18 +19,19 @@ from cvxadmm.support.arrays import Array, Mask, largest
 VANISHING = (1e-2, 1e-4, 1e-1, 1e-3, 1e-7)
 # A guess gets at most this many rounds of ten steps, and each must gain this factor.
 ROUNDS, GAIN = 20, 0.7
+# A gap this small is rounding, so further rounds would gain nothing.
+EXACT = 1e-15
 # The penalty on Mv. Two solves with it project to within rounding.
 STIFFNESS = 1e8
 
 
-class _Splitting(Algorithm):
+class _DouglasRachford:
     """z ← z + Q(2Π(z) − z) − Π(z), where Π projects on the cone and Q on the null space."""
 
     def __init__(
         self, setup: Setup, M: Stacked, kept: Mask, project: Callable[[Array], Array], start: Array
     ) -> None:
-        super().__init__(setup)
-        self.kept, self.project, self.z = np.flatnonzero(kept), project, start * kept
+        self.kept, self.project, self.state = np.flatnonzero(kept), project, start * kept
         self.M = M = M.take(None, self.kept)
         squares = M.squared_matvec(np.ones(self.kept.size))
         self.system = choose_system(Stacked((M.shape[1],) * 2), M, setup.clock.tick).build()
@@ -46,20 +45,12 @@ class _Splitting(Algorithm):
         return out
 
     def step(self) -> None:
-        inside = self.project(self.z)
-        self.flat = self._in_null_space(2 * inside - self.z)
-        self.z, self.gap = self.z + self.flat - inside, largest(self.flat - inside)
+        inside = self.project(self.state)
+        self.flat = self._in_null_space(2 * inside - self.state)
+        self.state, self.gap = self.state + self.flat - inside, largest(self.flat - inside)
 
-    def point(self) -> Point:
-        return Point(self.flat, np.zeros(0))
-
-    @property
-    def state(self) -> Array:
-        return self.z
-
-    @state.setter
-    def state(self, vector: Array) -> None:
-        self.z = vector
+    def metric(self, change: Array) -> Array:
+        return change
 
 
 def purified(
@@ -74,14 +65,14 @@ def purified(
             continue
         tried.add(count)
         try:
-            splitting = _Splitting(setup, M, kept, lambda z: project(z * units) / units, v)
-            steps, best, idle = Anderson(splitting), np.inf, 0
+            splitting = _DouglasRachford(setup, M, kept, lambda z: project(z * units) / units, v)
+            steps, best, idle = Anderson(splitting, setup.clock.tick), np.inf, 0
             for _ in range(ROUNDS):
                 steps.advance(10)
                 idle = 0 if splitting.gap < GAIN * best else idle + 1
                 best = min(best, splitting.gap)
-                if best < 1e-15 or idle > 1:
+                if best < EXACT or idle > 1:
                     break
         except np.linalg.LinAlgError:
             continue
-        yield splitting.point().x * units
+        yield splitting.flat * units

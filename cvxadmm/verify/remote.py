@@ -1,4 +1,4 @@
-"""The tests of `certify`, for a point whose x stays on the workers.
+"""The tests of `optimality`, for a point whose x stays on the workers.
 
 Each shard holds a `Report` on its own entries, given the whole residual. Their sums fill in a
 report here, so both run the same formulas. The tests that need a pass over A run only once the gap
@@ -6,9 +6,8 @@ has passed; the rest use the products that the step has made.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,25 +17,36 @@ from cvxadmm.forms.partition import NONE
 from cvxadmm.model import Point
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.parallel.sharded_problem import ShardedProblem
-from cvxadmm.parallel.state import State
-from cvxadmm.parallel.units import Most
+from cvxadmm.parallel.state import State, TestSums
 from cvxadmm.scaling.equilibration import Scaling
+from cvxadmm.scaling.reductions import Maximum
 from cvxadmm.scaling.slacks import Slacks
 from cvxadmm.support.arrays import Array, dot, largest
 from cvxadmm.verify.certificates import Certificate, Sums, best_of, farkas_sums, with_rows
 from cvxadmm.verify.optimality import Certifier, Report, norm, shrinkage
 
+#: A move's key, the multiplier that it saw, and the whole residual at its end.
+MoveEnd = tuple[int, Array, Array]
 
-def _enlist(shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None) -> tuple:
+
+@dataclass
+class _ShardReports:
+    """A shard's certifier, and its report on the last move that was asked about."""
+
+    certifier: Certifier
+    last: tuple[int, Report] | None = None
+
+
+def _add_certifier(
+    shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None
+) -> tuple[float, int]:
     """Give the shard a certifier: with its share of the whole's units and slacks, if they exist."""
     setup = Setup(shard.model, options)
     if whole is None:
         setup.scaling, setup.slacks = shard.scaling, Slacks(NONE, NONE, np.zeros(0))
     else:
-        (scaling, slacks), index = (
-            whole,
-            np.concatenate([NONE, *(h.data.index for h in shard.blocks)]),
-        )
+        scaling, slacks = whole
+        index = np.concatenate([NONE, *(loaded.data.index for loaded in shard.blocks)])
         place = np.full(scaling.entry.size, -1)
         place[index] = np.arange(index.size)
         own = replace(slacks, columns=place[slacks.columns])
@@ -45,52 +55,55 @@ def _enlist(shard: Shard, options: Options, whole: tuple[Scaling, Slacks] | None
         setup.scaling = replace(scaling, entry=entry, entry_worth=worth)
         parts = [replace(part, auxiliary=True) for part in shard.model.parts]
         setup.model = replace(shard.model, parts=parts)  # so that all these slacks are settled
-    shard.memo["certifier"] = certifier = Certifier(setup)
+    shard.store(_ShardReports(certifier := Certifier(setup)))
     return float(np.log(setup.scaling.entry_worth).sum()), int(not certifier.piecewise)
 
 
-def _report(shard: Shard, key: int, y: Array, r: Array) -> Report:
-    if shard.memo.get("report", (None,))[0] != key:
+def _report(shard: Shard, at: MoveEnd) -> Report:
+    (key, y, r), reports = at, shard.stored(_ShardReports)
+    if reports.last is None or reports.last[0] != key:
         move = shard.move(key)
         pull = move.pull.copy()
         for group in shard.groups[1:]:  # these saw another multiplier
             pull[group.at] = group.model.A.rmatvec(y)
         point = Point(move.end[0], y, move.u)
-        shard.memo["report"] = key, Report(shard.memo["certifier"], point, (r, pull))
-    return shard.memo["report"][1]
+        reports.last = key, Report(reports.certifier, point, (r, pull))
+    return reports.last[1]
 
 
-def shard_sums(shard: Shard, key: int, y: Array, r: Array | None = None) -> tuple[Array, Any, Most]:
+def shard_sums(shard: Shard, key: int, y: Array, r: Array | None = None) -> TestSums:
     """Only slacks need the residual r. With none, this can share the step's own call."""
     r = np.zeros(y.size) if r is None else r
-    report = _report(shard, key, y, r)
+    report = _report(shard, (key, y, r))
     normalised = report.point.x / report.certifier.scaling.entry
     total, length = report._entry_gap
     values = (report.objective, report.settling, report.dual_residual**2, total, length**2)
     settled = report.violation - r if report.certifier.slacks.rows.size else 0.0
     sums = np.array([*values, report._cost_size, dot(normalised, normalised)])
-    return sums, settled, Most(largest(normalised))
+    return sums, settled, Maximum(np.array(largest(normalised)))
 
 
-def _row_squares(shard: Shard, *point: Any) -> Array:
-    return _report(shard, *point)._row_squares
+def _row_squares(shard: Shard, at: MoveEnd) -> Array:
+    return _report(shard, at)._row_squares
 
 
-def _term_squares(shard: Shard, *point: Any) -> float:
-    report = _report(shard, *point)
+def _term_squares(shard: Shard, at: MoveEnd) -> float:
+    report = _report(shard, at)
     return norm(report._entry_terms / report.certifier.slope_unit) ** 2
 
 
-def _entry_norms(shard: Shard, primal: float, dual: float, *point: Any) -> tuple[list, float]:
+def _entry_norms(
+    shard: Shard, primal: float, dual: float, at: MoveEnd
+) -> tuple[list[tuple[float, int]], float]:
     """The largest of `entry_errors` with the number of its block, and the sum of their squares."""
-    report = _report(shard, *point)
+    report = _report(shard, at)
     report._primal_shrinkage, report._dual_shrinkage = primal, dual
     if not shard.model.size:
         return [(0.0, 0)], 0.0
     worst, length = np.nan_to_num(report._entry_norms, nan=np.inf, posinf=np.inf).tolist()
-    ends = np.cumsum([held.data.size for held in shard.blocks])
-    held = shard.blocks[int(ends.searchsorted(report.entry_errors.argmax(), "right"))]
-    return [(worst, held.number)], length * length
+    ends = np.cumsum([loaded.data.size for loaded in shard.blocks])
+    loaded = shard.blocks[int(ends.searchsorted(report.entry_errors.argmax(), "right"))]
+    return [(worst, loaded.number)], length * length
 
 
 def _farkas(shard: Shard, y: Array) -> Array:
@@ -144,7 +157,7 @@ class ReducedCertifier(Certifier):
             setup.scaling = Scaling(ones, row, ones, worth)
         super().__init__(setup)
         whole = None if sharded.form is None else (self.scaling, self.slacks)
-        logs, curved = sharded.executor.remember("certifier", _enlist, setup.options, whole)
+        logs, curved = sharded.executor.remember("certifier", _add_certifier, setup.options, whole)
         self.objective_unit, self.piecewise = math.exp(logs / max(model.size, 1)), not curved
 
 
@@ -155,13 +168,13 @@ class ReducedReport(Report):
         self.certifier, self.state, self.executor = certifier, state, certifier.sharded.executor
         self.losses, self.is_remote = self.executor.losses, True
         self.at = state.moves[0][0].key, state.y, state.r
-        sums, settled, most = state.sums or self.executor.call(shard_sums, *self.at)
+        sums, settled, peak = state.sums or self.executor.call(shard_sums, *self.at)
         objective, self.settling, dual, total, squares, self.cost, self.squares = sums.tolist()
         self.objective, self.gap = objective + certifier.model.constant, (total, squares**0.5)
         self.residual, self.violation = state.r, state.r + settled
         self.primal_residual, self.dual_residual = norm(state.r), math.sqrt(dual)
         #: The largest entry of x, in its own unit.
-        self.size = float(most.values)
+        self.size = float(peak.values)
         self.point = Point(np.zeros(0), state.y)
 
     @property
@@ -178,7 +191,7 @@ class ReducedReport(Report):
 
     @property
     def _row_squares(self) -> Array:
-        return self.executor.call(_row_squares, *self.at)
+        return self.executor.call(_row_squares, self.at)
 
     @property
     def _entry_gap(self) -> tuple[float, float]:
@@ -190,8 +203,8 @@ class ReducedReport(Report):
 
     @cached_property
     def _entries(self) -> tuple[float, int, float]:
-        dual = self._shrinkage(self.executor.call(_term_squares, *self.at))
-        worst, squares = self.executor.call(_entry_norms, self._primal_shrinkage, dual, *self.at)
+        dual = self._shrinkage(self.executor.call(_term_squares, self.at))
+        worst, squares = self.executor.call(_entry_norms, self._primal_shrinkage, dual, self.at)
         error, number = max(worst)
         return error, number, math.sqrt(squares)
 

@@ -21,7 +21,7 @@ from cvxadmm import Block, BlockProblem, prox
 from cvxadmm.forms.partition import BlockData
 
 distributed = pytest.importorskip("distributed")
-from cvxadmm.parallel import cluster  # noqa: E402
+from cvxadmm.parallel import cluster, dask_internals  # noqa: E402
 
 cloudpickle.register_pickle_by_value(parallel_cases)
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -73,6 +73,35 @@ def test_the_cluster_listens_on_loopback_only(client):
     processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
     sockets = [s for p in processes for s in p.net_connections() if s.status == "LISTEN"]
     assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
+
+
+def test_the_private_names_of_dask_still_route_an_actors_calls(client, monkeypatch):
+    class Echo:
+        def echo(self, value):
+            return value
+
+    changed = "distributed.Actor has changed: mend cvxadmm/parallel/dask_internals.py"
+    assert isinstance(vars(distributed.Actor).get("_worker_rpc"), property), changed
+    address = min(client.nthreads())
+    future = client.submit(Echo, actor=True, workers=[address])
+    assert future.exception(30) is None
+    handle = dask_internals.actor_handle(client, Echo, address, future.key)
+    assert (vars(handle).get("_client"), vars(handle).get("_address")) == (client, address), changed
+
+    handlers, relayed = client.cluster.scheduler.handlers, []
+    proxy = handlers["proxy"]
+
+    async def counted(**message):
+        relayed.append(message)
+        return await proxy(**message)
+
+    monkeypatch.setitem(handlers, "proxy", counted)
+    assert handle.echo(3).result(30) == 3
+    assert len(relayed) == 0, changed
+    with client.as_current():
+        assert distributed.Actor(Echo, address, future.key).echo(3).result(30) == 3
+    assert len(relayed) == 1, changed
+    client.cancel(future, force=True)
 
 
 @pytest.mark.parametrize("textbook", [False, True])
