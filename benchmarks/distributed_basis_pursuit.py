@@ -41,7 +41,7 @@ def load(number: int, rows: int) -> Block:
     return Block(prox.Norm1(), matrix(number, rows))
 
 
-def load_hollow(number: int, rows: int) -> Block:
+def load_one_column(number: int, rows: int) -> Block:
     """A block with the same traffic and almost no arithmetic."""
     return Block(prox.Norm1(), np.random.default_rng(number).standard_normal(rows))
 
@@ -119,7 +119,7 @@ def exchange_cost(rows: int, client: Client) -> tuple[float, float]:
     executors, start, marks = [], Cluster.start, []
     Cluster.start = lambda executor, *rest: (executors.append(executor), start(executor, *rest))[1]
     try:
-        blocks = [Block.deferred(load_hollow, number, rows) for number in range(WORKERS)]
+        blocks = [Block.deferred(load_one_column, number, rows) for number in range(WORKERS)]
         BlockProblem(blocks, np.ones(rows)).solve(
             "prox-jacobi-admm",
             client=client,
@@ -150,8 +150,8 @@ def main() -> None:
     )
     with cluster, Client(cluster) as client:
         (memory := Memory()).start()
-        hands = [range(k, BLOCKS, WORKERS) for k in range(WORKERS)]
-        b = sum(client.gather([client.submit(image, hand, rows, truth) for hand in hands]))
+        shares = [range(k, BLOCKS, WORKERS) for k in range(WORKERS)]
+        b = sum(client.gather([client.submit(image, share, rows, truth) for share in shares]))
         problem = BlockProblem([Block.deferred(load, k, rows) for k in range(BLOCKS)], b)
         # Each iteration is followed by one of the plain processes', so both meet the same machine.
         deng = {"textbook": True, "rho": 10 / np.abs(b).sum(), "proximal": "linear"}

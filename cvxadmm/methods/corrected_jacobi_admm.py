@@ -6,7 +6,7 @@ from cvxadmm.support.arrays import dot
 
 
 class CorrectedJacobiADMM(Parallel):
-    """For a block that is linearised, ρ‖A_i d_i‖² in `step` gains the proximal term's ‖d_i‖²_P."""
+    """Predict, then correct. If a block is linearised, ρ‖A_i d_i‖² below gains ‖d_i‖²_P."""
 
     name = "corrected-jacobi-admm"
     summary = "predict all blocks in parallel, then step toward the prediction"

@@ -89,7 +89,7 @@ def _metric(update: BlockUpdate) -> Hessian:
 
 
 class ProxJacobiADMM(Parallel):
-    """A step that is undone counts as an iteration, as it does for Deng."""
+    """Jacobi ADMM with terms P_i. A step that is undone counts as an iteration, as for Deng."""
 
     name = "prox-jacobi-admm"
     summary = "update all blocks in parallel with proximal terms, then the multiplier"

@@ -186,7 +186,7 @@ class Parallel(Algorithm):
 
     def tune(self) -> None:
         """Rebuild the updates, after a change of ρ or of the factory."""
-        #: The penalty on each row: the papers' ρ, times the row's unit.
+        #: The penalty on each row: the papers' ρ, times the row's own factor.
         self.R = self.rho * self.row_penalty
         penalties = [stiffness * self.R for stiffness in self.stiffness]
         unit = self.rho if self.scaled else None

@@ -142,6 +142,9 @@ class Cluster(Executor):
         if not self.has_iterates:
             self.tick()
 
+    def _addresses(self) -> set[str]:
+        return {worker.address for worker in self.workers}
+
     def _is_running(self) -> dict[str, bool]:
         """For each worker, whether it starts tasks. One that is short of memory pauses."""
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
@@ -163,9 +166,7 @@ class Cluster(Executor):
                 raise RuntimeError("The Dask client is closed, so the solve cannot go on.")
             doubtful = {a for a, when in self.gone.items() if time.monotonic() < when + GRACE / 2}
             running = self._is_running()
-            usable = {a for a in running if running[a]} | {
-                worker.address for worker in self.workers
-            }
+            usable = {a for a in running if running[a]} | self._addresses()
             counts = sorted(self.client.nthreads().items())
             live = {a: n for a, n in counts if a in usable - doubtful}
             waited = time.monotonic() - began
@@ -183,7 +184,7 @@ class Cluster(Executor):
     def _place_blocks(self, wanted: int) -> None:
         """Give every block that has no worker to the least loaded ones."""
         for _ in range(MOST_ATTEMPTS):
-            live, known = self._usable_workers(wanted), {worker.address for worker in self.workers}
+            live, known = self._usable_workers(wanted), self._addresses()
             self._drop([worker for worker in self.workers if worker.address not in live])
             fresh = [address for address in live if address not in known]
             if len(fresh) > len(self.unassigned):
@@ -234,16 +235,13 @@ class Cluster(Executor):
     def _send_blocks(self) -> None:
         loads = [sum(job.cost for job in worker.jobs) for worker in self.workers]
         assigned = assign(self.unassigned, [worker.threads for worker in self.workers], loads)
-        shares = {
-            worker: share for worker, share in zip(self.workers, assigned, strict=True) if share
-        }
+        shares = {w: share for w, share in zip(self.workers, assigned, strict=True) if share}
         shares, self.unassigned = shares or {self.workers[0]: []}, []
         for worker, share in shares.items():
             worker.jobs += share
-        self._release(
-            [worker for worker in self.workers if not worker.jobs and worker not in shares]
-        )
-        self.workers = [worker for worker in self.workers if worker.jobs or worker in shares]
+        idle = [worker for worker in self.workers if not worker.jobs and worker not in shares]
+        self.workers = [worker for worker in self.workers if worker not in idle]
+        self._release(idle)
         for batch in range(BATCHES):
             messages = {}
             for worker in set(shares) & set(self.workers):

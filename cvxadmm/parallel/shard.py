@@ -27,6 +27,19 @@ ORIGIN = 0
 LARGE_MATRIX, FEW_COLUMNS = 100_000, 0.03
 
 
+@dataclass(frozen=True)
+class Profile:
+    """A block without its data."""
+
+    number: int
+    name: str
+    size: int
+    #: The rows that it touches.
+    rows: Indices | slice
+    constant: float
+    cost: float
+
+
 @dataclass(eq=False)
 class LoadedBlock:
     """One block, ready for work."""
@@ -45,6 +58,11 @@ class LoadedBlock:
     def cost(self) -> float:
         return self.data.A.cost + self.data.C.cost + self.data.P.cost + 10 * self.data.size
 
+    @property
+    def profile(self) -> Profile:
+        data = self.data
+        return Profile(self.number, data.name, data.size, data.row_slice, self.constant, self.cost)
+
 
 @dataclass(frozen=True)
 class DeferredBlock:
@@ -60,19 +78,6 @@ class DeferredBlock:
 
 
 Job = LoadedBlock | DeferredBlock
-
-
-@dataclass(frozen=True)
-class Profile:
-    """A block without its data."""
-
-    number: int
-    name: str
-    size: int
-    #: The rows that it touches.
-    rows: Indices | slice
-    constant: float
-    cost: float
 
 
 def flat_model(blocks: Sequence[BlockData], b: Array) -> Model:
@@ -114,10 +119,8 @@ class Group:
 
     def __init__(self, shard: "Shard", members: list[int]) -> None:
         self.blocks = [shard.blocks[k] for k in members]
-        whole = len(members) == len(shard.blocks)
-        self.model = (
-            shard.model if whole else flat_model([each.data for each in self.blocks], shard.b)
-        )
+        data, whole = [loaded.data for loaded in self.blocks], len(members) == len(shard.blocks)
+        self.model = shard.model if whole else flat_model(data, shard.b)
         self.at = as_slice(np.concatenate([NONE, *(shard.model.parts[k].index for k in members)]))
         self.updates: list[BlockUpdate] = []
         #: Solvers for each block, while `ShardedProblem.coupling` needs them.
@@ -194,17 +197,7 @@ class Shard:
         return np.sum([weight * self.move(k).at(length) for k, length, weight in blend], axis=0)
 
     def profiles(self) -> list[Profile]:
-        return [
-            Profile(
-                each.number,
-                each.data.name,
-                each.data.size,
-                each.data.row_slice,
-                each.constant,
-                each.cost,
-            )
-            for each in self.blocks
-        ]
+        return [loaded.profile for loaded in self.blocks]
 
     def arrange(self, count: int, later: frozenset[int]) -> None:
         """Form one group, or two with the blocks numbered in `later` second."""

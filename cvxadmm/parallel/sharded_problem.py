@@ -105,11 +105,11 @@ class ShardedProblem:
     def coupling(self, hessian: Callable[[BlockUpdate], Hessian], penalty: Array) -> float:
         """λ_max(R^½ Σ A_i M_i⁻¹ A_iᵀ R^½) over the first group, with M_i = hessian(update)."""
         roots, executor = np.sqrt(penalty), self.executor
-        eigenvalue = largest_eigenvalue(
-            lambda v: roots * executor.call(_coupling_product, hessian, roots * v),
-            roots.size,
-            executor.tick,
-        )
+
+        def product(v: Array) -> Array:
+            return roots * executor.call(_coupling_product, hessian, roots * v)
+
+        eigenvalue = largest_eigenvalue(product, roots.size, executor.tick)
         executor.call(_free_solvers)
         return eigenvalue
 

@@ -23,8 +23,8 @@ from cvxadmm.support.arrays import Array, Indices, largest
 # A limit that does not push x from zero is no unit if it is this many times the least other one.
 LOOSE = 1e6
 # Each pass of balancing costs two products, so a large matrix gets fewer. Where a pattern cannot be
-# balanced, more would only drive its units apart. A shard's count may not depend on its size.
-PASSES, SHARD_PASSES, FEWER_PASSES, LARGE_MATRIX = 4, 3, 2, 50_000
+# balanced, more would only drive its units apart.
+PASSES, FEWER_PASSES, LARGE_MATRIX = 4, 2, 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +108,10 @@ def _balance(
     and tied entries share one. Returns the entries' units, then the rows'.
     """
     A, n, free, curvature = model.A, model.size, slacks.others(model.size), costs.curvature
-    squares, passes = np.ones(n), SHARD_PASSES
+    squares = np.ones(n)
     if not parts.on_shards:  # the fit of rough units would take a hundred more round trips
         slope = np.maximum(costs.pull, costs.slope)
         squares = rough_units(A, model.b, free, ties, costs.place, slope, curvature) ** 2
-        passes = FEWER_PASSES if A.cost > LARGE_MATRIX or A.is_zero else PASSES
     tied = bool((ties != np.arange(n)).any())
 
     def evened(values: Array) -> Array:
@@ -136,8 +135,8 @@ def _balance(
         typical = yield from parts.typical(weights * squares)
         return or_else(weights / typical[parts.labels[:n]], 0.0)
 
-    is_curved = yield curvature.any()
-    for _ in range(passes):
+    cost, is_curved = yield A.cost, curvature.any()
+    for _ in range(PASSES if 0 < cost <= LARGE_MATRIX else FEWER_PASSES):
         rows = yield from row_squares()
         energy = yield from relative(A.squared_rmatvec(1 / rows) * free)
         if is_curved:

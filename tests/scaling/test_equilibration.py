@@ -33,7 +33,6 @@ both = pytest.mark.parametrize("units", [in_one_place, on_shards])
 
 @pytest.mark.parametrize("name", [n for n in CASES if n != "coupled"])
 def test_from_the_same_start_shards_find_the_units_of_the_whole(name, monkeypatch):
-    monkeypatch.setattr(equilibration, "PASSES", equilibration.SHARD_PASSES)
     monkeypatch.setattr(equilibration, "rough_units", lambda A, *rest: np.ones(A.shape[1]))
     problem = case(name).problem
     np.testing.assert_allclose(on_shards(problem), in_one_place(problem), rtol=1e-9)
