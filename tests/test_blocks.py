@@ -50,7 +50,7 @@ def test_model_matches_the_blocks_and_copies_no_large_array():
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("largest_hessian", [0, 10**6])
 def test_from_model_splits_a_tangled_objective_exactly(seed, largest_hessian, monkeypatch):
-    monkeypatch.setattr("cvxadmm.prox.assembly.LARGEST_HESSIAN", largest_hessian)
+    monkeypatch.setattr("cvxadmm.blocks.split.LARGEST_HESSIAN", largest_hessian)
     rng, n = np.random.default_rng(seed), 180
     indices = np.split(rng.permutation(n), [60, 120, 179])
 
@@ -110,6 +110,8 @@ def test_tables_are_short_and_escape_names():
         (None, np.ones((3, 2)), "3 rows"),
         (None, [[1, np.nan], [0, 1]], "NaN"),
         (None, sp.eye_array(2) * np.inf, "infinity"),
+        (None, [[np.inf, -np.inf], [0, 1]], "infinity"),
+        (None, Kronecker(np.array([[np.nan]]), 2), "NaN"),
         (None, 1j * np.eye(2), "real"),
         (None, LinearOperator((2, 2), lambda x: x), "rmatvec"),
         (prox.Norm1([1, 2, 3]), np.eye(2), "2 columns"),

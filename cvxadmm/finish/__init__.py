@@ -1,6 +1,8 @@
-"""The Newton finish for piecewise linear-quadratic problems: the proximal method of multipliers."""
+"""Semismooth Newton and interior-point methods, which take over once iterating stops paying."""
 
 from cvxadmm.finish.lifting import Lifting, can_lift
-from cvxadmm.finish.piecewise import Finish, Ray
+from cvxadmm.finish.piecewise import PiecewiseFinish, Ray
 
-__all__ = ["Finish", "Lifting", "Ray", "can_lift"]
+Finish = PiecewiseFinish
+
+__all__ = ["Finish", "Lifting", "PiecewiseFinish", "Ray", "can_lift"]

@@ -1,7 +1,7 @@
-"""Proximal-multiplier subproblems solved along a barrier path, one predictor-corrector step each.
+"""A primal-dual interior-point method for piecewise linear-quadratic problems.
 
 Each finite limit on a ramp's multiplier u is a *side*, with a gap g = ±(u − limit) > 0 and a
-slack z > 0. The path is
+slack z > 0. The central path is
 
     gradient = 0,    offset − softness·u + Σ ±z = 0,    g z = μ.
 
@@ -17,6 +17,7 @@ import numpy as np
 from cvxadmm.finish.equations import Equations
 from cvxadmm.support.arrays import Array, dot, largest
 
+INTERIOR_POINT = "interior-point method"
 # The proximal weight follows μ down through this range, relative to the sizes of v and u.
 LEAST_PROXIMAL, MOST_PROXIMAL = 1e-16, 1e-8
 # Newton's equations are solved to this share of the residuals that they remove.
@@ -25,7 +26,7 @@ INEXACTNESS = 1e-3
 FAR = 1e6
 
 
-class Direction(NamedTuple):
+class NewtonDirection(NamedTuple):
     v: Array
     u: Array
     gap: Array
@@ -44,7 +45,7 @@ def _longest(values: Array, change: Array) -> float:
 
 
 class InteriorPoint:
-    """The path from a well-centred start of its own: a point near a face is a poor one."""
+    """The iterate, from a well-centred start of its own: a point near a face is a poor one."""
 
     def __init__(self, equations: Equations, correctors: int = 0) -> None:
         self.equations, self.problem, self.correctors = equations, equations.problem, correctors
@@ -105,7 +106,7 @@ class InteriorPoint:
         errors = self.primal_residual / self.v_size, self.dual_residual / self.u_size
         self.error = max(total / max(1.0, abs(self.value)), *errors)
 
-    def _direction(self, change: Array, laxity: float = 1.0) -> Direction:
+    def _direction(self, change: Array, laxity: float = 1.0) -> NewtonDirection:
         """Newton's step that removes both residuals and changes the products g z by `change`."""
         ramps, wanted = self.ramps, change / self.gap
         offset = self.residual + self._by_ramp(self.sign * wanted)
@@ -119,9 +120,11 @@ class InteriorPoint:
         du = self.weights * (dv[ramps.entry] + offset)
         gap = self.sign * du[self.side]
         slack = wanted - self.ratios * gap
-        return Direction(dv, du, gap, slack, _longest(self.slack, slack), _longest(self.gap, gap))
+        return NewtonDirection(
+            dv, du, gap, slack, _longest(self.slack, slack), _longest(self.gap, gap)
+        )
 
-    def _products_after(self, d: Direction, extra: float = 0.0) -> Array:
+    def _products_after(self, d: NewtonDirection, extra: float = 0.0) -> Array:
         primal, dual = min(1.0, d.primal + extra), min(1.0, d.dual + extra)
         return (self.gap + dual * d.gap) * (self.slack + primal * d.slack)
 
@@ -135,8 +138,8 @@ class InteriorPoint:
         diagonal[: p.n] += proximal * balance
         self.equations.factor(diagonal)
 
-    def _corrected(self, predicted: Direction) -> Direction:
-        """Aim at the path, as far along as the predictor got; then at the products that stray."""
+    def _corrected(self, predicted: NewtonDirection) -> NewtonDirection:
+        """Aim at the central path, as far as the predictor got; then at the products that stray."""
         reached = float(self._products_after(predicted).sum()) / self.side.size
         centre = self.mu * min(1.0, reached / self.mu) ** 3
         trust = min(1.0, 10 * min(predicted.primal, predicted.dual))

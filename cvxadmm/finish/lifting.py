@@ -4,9 +4,9 @@ left is elementwise. For one, max(z) becomes t, with z − t − s = 0 and s ≤
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish.piecewise import Ray
@@ -14,14 +14,15 @@ from cvxadmm.finish.problem import balance
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Stacked
 from cvxadmm.prox.base import Function, Term
+from cvxadmm.prox.family import Family
 from cvxadmm.prox.largest import Max, Norm1Ball, NormInf, Simplex, SumLargest
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.variation import TotalVariation
-from cvxadmm.prox.wrappers import Shifted
+from cvxadmm.prox.wrappers import grouped, unshifted
 from cvxadmm.support.arrays import Array, Indices
 
 
-class _Additions:
+class _Extras:
     """New variables and rows. Indices come in arrays of any shape, and broadcast."""
 
     def __init__(self, model: Model) -> None:
@@ -30,7 +31,9 @@ class _Additions:
         self.terms: list[Term] = []
         self.triplets: list[tuple[Array, Indices, Indices]] = []
 
-    def variables(self, shape: tuple[int, ...], cost: Any = 0.0, **term: Any) -> Indices:
+    def variables(
+        self, shape: tuple[int, ...], cost: ArrayLike = 0.0, **term: ArrayLike
+    ) -> Indices:
         """Variables with a linear cost, and the `Piecewise` term of these arguments."""
         self.q.append(np.broadcast_to(cost, shape).ravel())
         index = self.size + np.arange(self.q[-1].size)
@@ -40,7 +43,7 @@ class _Additions:
             self.terms.append(Term(Piecewise(**spread), index))
         return index.reshape(shape)
 
-    def rows(self, b: Array, *products: tuple[Any, Indices]) -> None:
+    def rows(self, b: Array, *products: tuple[ArrayLike, Indices]) -> None:
         """Σ coefficient·x[index] = b. A b with one column sums over each row of the products."""
         rows = self.height + np.arange(b.size).reshape(b.shape)
         self.height += b.size
@@ -51,30 +54,30 @@ class _Additions:
 
 
 # A rule gets the function, its weights as a column, and z = scale·x[index] + shift, a group a row.
-Rule = Callable[[_Additions, Any, Array, Indices, Array, Array], None]
+Rule = Callable[[_Extras, Family, Array, Indices, Array, Array], None]
 
 
-def _largest(new: _Additions, f: Any, w: Array, index: Indices, scale: Array, shift: Array) -> None:
+def _largest(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
     """The sum of the k largest is the least kt + Σ max(z − t, 0)."""
-    summed = type(f) is SumLargest
-    level = new.variables(w.shape, w * (min(f.k, index.shape[1]) if summed else 1.0))
+    k = min(f.k, index.shape[1]) if isinstance(f, SumLargest) else None
+    level = new.variables(w.shape, w * (k or 1.0))
     for sign in (1.0, -1.0) if type(f) is NormInf else (1.0,):
-        excess = new.variables(index.shape, **({"right_slope": w} if summed else {"upper": 0.0}))
+        excess = new.variables(index.shape, **({"right_slope": w} if k else {"upper": 0.0}))
         new.rows(-sign * shift, (sign * scale, index), (-1.0, level), (-1.0, excess))
 
 
-def _jumps(new: _Additions, f: Any, w: Array, index: Indices, scale: Array, shift: Array) -> None:
+def _jumps(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
     jump = new.variables(index[:, 1:].shape, left_slope=w, right_slope=w)
     ends = (scale[:, 1:], index[:, 1:]), (-scale[:, :-1], index[:, :-1])
     new.rows(-np.diff(shift, axis=1), *ends, (-1.0, jump))
 
 
-def _simplex(new: _Additions, f: Any, w: Array, index: Indices, scale: Array, shift: Array) -> None:
+def _simplex(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
     new.rows(-shift, (scale, index), (-1.0, new.variables(index.shape, lower=0.0)))
     new.rows(w - shift.sum(axis=1, keepdims=True), (scale, index))
 
 
-def _ball(new: _Additions, f: Any, w: Array, index: Indices, scale: Array, shift: Array) -> None:
+def _ball(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
     up, down = (new.variables(index.shape, lower=0.0) for _ in range(2))
     new.rows(-shift, (scale, index), (-1.0, up), (1.0, down))
     new.rows(w, (1.0, up), (1.0, down), (1.0, new.variables(w.shape, lower=0.0)))
@@ -90,25 +93,19 @@ RULES: dict[type, Rule] = {
 }
 
 
-def _unwrapped(f: Function) -> tuple[Any, Array | float, Array | float]:
-    return (f.f, f.scale, f.shift) if type(f) is Shifted else (f, 1.0, 0.0)
-
-
 def can_lift(f: Function) -> bool:
-    return type(_unwrapped(f)[0]) in RULES
+    return type(unshifted(f)[0]) in RULES
 
 
 def _lift(model: Model) -> Model:
-    new = _Additions(model)
+    new = _Extras(model)
     for term in model.terms:
         if isinstance(term.function, Piecewise):
             new.terms.append(term)
             continue
-        f, scale, shift = _unwrapped(term.function)
-        grouped = [f.as_rows(np.broadcast_to(a, term.index.shape)) for a in (scale, shift)]
-        index = f.as_rows(term.index)
+        f, index, scale, shift = grouped(term)
         weights = np.broadcast_to(f.parameter, len(index))[:, None]
-        RULES[type(f)](new, f, weights, index, *grouped)
+        RULES[type(f)](new, f, weights, index, scale, shift)
 
     def widened(matrix: Stacked, height: int, *more: tuple[Array, Indices, Indices]) -> Stacked:
         return Stacked.assemble((height, new.size), [matrix.triplets(), *more], matrix.pieces)

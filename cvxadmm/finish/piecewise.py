@@ -1,29 +1,54 @@
-"""The stages of the Newton finish, as a stream of candidates for the driver to verify."""
+"""The finish for piecewise linear-quadratic problems, as candidates for the driver to verify."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
+from itertools import groupby
 
 import numpy as np
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish.equations import Equations
-from cvxadmm.finish.interior_point import InteriorPoint
-from cvxadmm.finish.problem import Problem, Units
-from cvxadmm.finish.semismooth import Semismooth
+from cvxadmm.finish.interior_point import INTERIOR_POINT, InteriorPoint
+from cvxadmm.finish.problem import GraphUnits, RampProblem
+from cvxadmm.finish.semismooth import SemismoothNewton
 from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array
 
-SEMISMOOTH, BARRIER, VIOLATION = "semismooth Newton", "barrier", "least-violation"
-LONGEST_PATH = 200
-# The barrier has stalled once none of its measures has halved for this many steps.
-PATIENCE = 30
-# Iterates this many times their first size may be running off along a certificate.
+# The interior-point method gives up after so many steps, or once none of its measures has halved
+# for PATIENCE of them. Less would lose the LPs that crawl and then converge.
+MOST_STEPS, PATIENCE = 200, 30
+# Iterates this many times their first size are tried as certificates, at the price of a test.
 RUNAWAY = 1e3
-# The first proximal weight, from an ADMM iterate and from the end of the path.
-FROM_START, FROM_PATH = 1e-4, 1e-6
+# Semismooth Newton's first proximal weight, and its steps allowed for each digit. A heavy weight is
+# safe far from the solution, and a light one is quick near it.
+FROM_ADMM, FROM_INTERIOR = (1e-4, 8), (1e-6, 3)
+# The face is guessed at this error, and again after each fall by the factor. Sooner, the guess is
+# often wrong; later, steps are wasted.
+FACE_ERROR, FACE_RETRY = 1e-8, 1e-3
+# The steps' own error is only an estimate, so a point is verified within this factor of the aim.
+NEAR_AIM = 3
+# A measure below ROUNDING can no longer improve, and below NEAR_ROUNDING it seldom does, so that an
+# idle step counts five times. Both save steps only where the tolerance is out of reach.
+ROUNDING, NEAR_ROUNDING = 1e-15, 1e-13
+# Rows once met this closely are not searched for a proof of infeasibility, which takes a new run.
+FEASIBLE = 1e-11
+# Once a factorisation costs each of these numbers of solves, one more centrality corrector pays.
+CORRECTOR_PRICES = (30, 100)
+
+
+class Stage(Enum):
+    """A kind of step: its method, and how a count of them reads."""
+
+    SEMISMOOTH = "semismooth Newton", "{} semismooth Newton {}"
+    INTERIOR = INTERIOR_POINT, "{} interior-point {}"
+    LEAST_VIOLATION = INTERIOR_POINT, "{} interior-point {} toward the least violation"
+
+    def __init__(self, method: str, wording: str) -> None:
+        self.method, self.wording = method, wording
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,130 +60,136 @@ class Ray:
     dy: Array | None = None
 
 
-class Finish:
+class PiecewiseFinish:
     """One attempt. `aim` is the relative accuracy at which a point becomes worth verifying."""
 
     def __init__(self, setup: Setup, graph: Graph, aim: float) -> None:
         self.tick, self.aim = setup.clock.tick, aim
-        self.units = Units(graph, setup.scaling)
+        self.units = GraphUnits(graph, setup.scaling)
         self.candidate = graph.system_candidate
         self.system = self.candidate.build()
-        #: (stage, steps), in the order in which they ran.
-        self.stages: list[tuple[str, int]] = []
-        self.steps = 0
+        #: The stage of each step so far.
+        self.history: list[Stage] = []
         self.limit = math.inf
         self.seems_feasible = False
+
+    @property
+    def steps(self) -> int:
+        return len(self.history)
+
+    @property
+    def method(self) -> str:
+        """The methods that took a step, in order."""
+        return " and ".join(dict.fromkeys(stage.method for stage in self.history)) or "none"
 
     def hurry(self, steps: int) -> None:
         """An answer is in hand: take at most this many more steps to sharpen it."""
         self.limit = min(self.limit, self.steps + steps)
 
     def summary(self) -> str:
-        totals: Counter[str] = Counter()
-        for stage, steps in self.stages:
-            totals[stage] += steps
-        runs = self.stages if len(self.stages) <= 4 else totals.items()
-        counts = [f"{steps} {stage} step{'s' * (steps != 1)}" for stage, steps in runs]
-        return (", then " if len(self.stages) <= 4 else " and ").join(counts) or "no steps"
+        """The steps in the order in which they ran, or their totals if that would be long."""
+        runs, link = [(stage, len(list(run))) for stage, run in groupby(self.history)], ", then "
+        if len(runs) > 4:
+            runs, link = list(Counter(self.history).items()), " and "
+        counts = (stage.wording.format(n, "step" if n == 1 else "steps") for stage, n in runs)
+        return link.join(counts) or "no steps"
 
-    def _count(self, stage: str) -> None:
-        done = self.stages.pop()[1] if self.stages and self.stages[-1][0] == stage else 0
-        self.stages.append((stage, done + 1))
-        self.steps += 1
+    def _count(self, stage: Stage) -> None:
+        self.history.append(stage)
         self.tick()
 
-    def _equations(self, problem: Problem) -> Equations:
+    def _equations(self, problem: RampProblem) -> Equations:
         return Equations(problem, self.units, self.system)
 
-    def _barrier(self, problem: Problem) -> InteriorPoint:
+    def _interior_point(self, problem: RampProblem) -> InteriorPoint:
         solves = self.candidate.factor_cost / self.candidate.solve_cost
-        return InteriorPoint(
-            self._equations(problem), correctors=int(solves > 30) + int(solves > 100)
-        )
+        correctors = sum(solves > price for price in CORRECTOR_PRICES)
+        return InteriorPoint(self._equations(problem), correctors)
 
     def candidates(self, start: Point, warm: bool) -> Iterator[Point | Ray]:
-        """Semismooth Newton from `start` if `warm`; then the barrier path; then a certificate."""
-        stages = [self._from_start] if warm else []
-        for stage in (*stages, self._along_path, self._least_violation):
+        """Semismooth Newton from `start` if `warm`; then interior points; then a certificate."""
+        stages = [self._from_admm] if warm else []
+        for stage in (*stages, self._from_interior, self._least_violation):
             if self.steps < self.limit:
                 try:
                     yield from stage(start)
                 except np.linalg.LinAlgError:
                     continue
 
-    def _from_start(self, start: Point) -> Iterator[Point]:
-        equations = self._equations(self.units.problem)
-        yield from self._settle(Semismooth(equations, *self.units.enter(start), FROM_START), 8)
+    def _from_admm(self, start: Point) -> Iterator[Point]:
+        equations, (weight, patience) = self._equations(self.units.problem), FROM_ADMM
+        yield from self._semismooth_steps(
+            SemismoothNewton(equations, *self.units.enter(start), weight), patience
+        )
 
-    def _settle(self, newton: Semismooth, patience: int) -> Iterator[Point]:
-        """Newton steps, until `patience` of them gain no digit. Short ones count twice."""
+    def _semismooth_steps(self, newton: SemismoothNewton, patience: int) -> Iterator[Point]:
+        """Newton steps, until `patience` of them gain no digit."""
         best, idle = math.inf, 0
         while idle < patience and self.steps < self.limit:
             solved = newton.step()
-            self._count(SEMISMOOTH)
-            idle += 1 if newton.length > 0.1 else 2
+            self._count(Stage.SEMISMOOTH)
+            idle += 1
             if math.isnan(newton.length):
                 return
             if solved:
-                if newton.error <= 3 * self.aim:
+                if newton.error <= NEAR_AIM * self.aim:
                     yield self.units.restore(newton.v, newton.u)
-                    if newton.error < 1e-15:
+                    if newton.error < ROUNDING:
                         return
                 if newton.error < 0.1 * best:
                     best, idle = newton.error, 0
 
-    def _snap(self, path: InteriorPoint) -> Iterator[Point]:
-        """Go from near the end of the path to the face that it is heading for."""
-        equations = self._equations(path.problem)
-        equations.floors = path.equations.floors.copy()
-        newton = Semismooth(equations, path.v[: path.problem.n], path.face(), FROM_PATH)
+    def _cross_over(self, ipm: InteriorPoint) -> Iterator[Point]:
+        """Go from an interior point to the face that it is heading for."""
+        equations, (weight, patience) = self._equations(ipm.problem), FROM_INTERIOR
+        newton = SemismoothNewton(equations, ipm.v[: ipm.problem.n], ipm.face(), weight)
         newton.jump()
-        self._count(SEMISMOOTH)
-        yield from self._settle(newton, 3)
+        self._count(Stage.SEMISMOOTH)
+        yield from self._semismooth_steps(newton, patience)
 
-    def _follow(self, path: InteriorPoint, stage: str) -> Iterator[None]:
-        """Step until the path ends or stalls."""
+    def _interior_steps(self, ipm: InteriorPoint, stage: Stage) -> Iterator[None]:
+        """Step until the method ends or stalls."""
         marks, idle = np.full(3, np.inf), 0
-        while path.steps < LONGEST_PATH and idle < PATIENCE and self.steps < self.limit:
-            path.step()
+        while ipm.steps < MOST_STEPS and idle < PATIENCE and self.steps < self.limit:
+            ipm.step()
             self._count(stage)
-            if not (math.isfinite(path.error) and max(path.v_size, path.u_size) < 1e30):
+            if not (math.isfinite(ipm.error) and max(ipm.v_size, ipm.u_size) < 1e30):
                 return
             yield
-            measures = np.array([path.primal_residual, path.dual_residual, path.mu])
-            halved = (measures < 0.5 * marks) & (marks > 1e-15)
+            measures = np.array([ipm.primal_residual, ipm.dual_residual, ipm.mu])
+            halved = (measures < 0.5 * marks) & (marks > ROUNDING)
             marks[halved] = measures[halved]
-            idle = 0 if halved.any() else idle + (1 if path.error > 1e-13 else 5)
+            idle = 0 if halved.any() else idle + (1 if ipm.error > NEAR_ROUNDING else 5)
 
-    def _along_path(self, start: Point) -> Iterator[Point | Ray]:
-        path = self._barrier(self.units.problem)
-        v, u, v_size, u_size = path.v, path.u, path.v_size, path.u_size
-        best, snap_at = (path.error, v, u), max(self.aim, 1e-8)
-        for _ in self._follow(path, BARRIER):
-            self.seems_feasible |= path.primal_residual < 1e-11
-            if path.error < best[0]:
-                best = path.error, path.v, path.u
-            if path.error <= snap_at:
-                snap_at = 1e-3 * path.error if path.error > 1e-14 else -1.0
-                yield from self._snap(path)
-            if path.error <= 3 * self.aim:
-                yield self.units.restore(path.v, path.u)
-            if path.u_size > RUNAWAY * u_size:
-                here = self.units.restore(path.v, path.u)
-                for multipliers in (path.u, path.u - u):
-                    yield Ray(here, dy=self.units.multiplier(path.ramps, multipliers))
-            if path.v_size > RUNAWAY * v_size:
-                here = Point(start.x, self.units.restore(path.v, path.u).y)
-                yield Ray(here, dx=self.units.direction(path.v - v))
-            v, u = path.v, path.u
+    def _from_interior(self, start: Point) -> Iterator[Point | Ray]:
+        ipm = self._interior_point(self.units.problem)
+        v, u, v_size, u_size = ipm.v, ipm.u, ipm.v_size, ipm.u_size
+        best, cross_at = (ipm.error, v, u), max(self.aim, FACE_ERROR)
+        for _ in self._interior_steps(ipm, Stage.INTERIOR):
+            self.seems_feasible |= ipm.primal_residual < FEASIBLE
+            if ipm.error < best[0]:
+                best = ipm.error, ipm.v, ipm.u
+            if ipm.error <= cross_at:
+                cross_at = FACE_RETRY * ipm.error
+                yield from self._cross_over(ipm)
+            if ipm.error <= NEAR_AIM * self.aim:
+                yield self.units.restore(ipm.v, ipm.u)
+            if ipm.u_size > RUNAWAY * u_size:
+                here = self.units.restore(ipm.v, ipm.u)
+                for multipliers in (ipm.u, ipm.u - u):
+                    yield Ray(here, dy=self.units.multiplier(ipm.ramps, multipliers))
+            if ipm.v_size > RUNAWAY * v_size:
+                here = Point(start.x, self.units.restore(ipm.v, ipm.u).y)
+                yield Ray(here, dx=self.units.direction(ipm.v - v))
+            v, u = ipm.v, ipm.u
         yield self.units.restore(*best[1:])
 
     def _least_violation(self, start: Point) -> Iterator[Ray]:
         if self.limit < math.inf or self.seems_feasible or not self.units.graph.rows.size:
             return
-        path = self._barrier(self.units.problem.least_violation())
-        for _ in self._follow(path, VIOLATION):
-            if path.value > 0 and path.dual_residual < 1e-5 * path.value:
-                yield Ray(start, dy=self.units.multiplier(path.ramps, path.u))
-            if path.error < 1e-13:
+        ipm = self._interior_point(self.units.problem.least_violation())
+        for _ in self._interior_steps(ipm, Stage.LEAST_VIOLATION):
+            if ipm.value > 0 and ipm.dual_residual < 1e-5 * ipm.value:
+                yield Ray(start, dy=self.units.multiplier(ipm.ramps, ipm.u))
+            if ipm.error < NEAR_ROUNDING:
                 return

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.finish.ramps import Ramps, elastic, land
+from cvxadmm.finish.ramps import Ramps, elastic, prox_and_subgradient
 from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
 from cvxadmm.operators import Stacked
@@ -19,7 +19,7 @@ from cvxadmm.support.arrays import Array, dot, largest
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class RampProblem:
     P: Stacked
     K: Stacked
     curvature: Array
@@ -56,7 +56,7 @@ class Problem:
         coupled = 0.0 if self.P.is_zero else dot(x, self.P.matvec(x))
         return dot(v, 0.5 * self.curvature * v + self.linear) + 0.5 * coupled
 
-    def least_violation(self) -> "Problem":
+    def least_violation(self) -> "RampProblem":
         """Minimise the rows' total violation. At a positive minimum, the multipliers prove it."""
         none = np.zeros(self.linear.size)
         table = elastic(self.table, self.n)
@@ -68,8 +68,8 @@ def balance(v: Array, u: Array) -> float:
     return max(1.0, largest(u)) / max(1.0, largest(v))
 
 
-class Units:
-    """The way between a graph and its `Problem`: v is in `size`s, and slopes are in `slope`s."""
+class GraphUnits:
+    """Between a graph and its `RampProblem`, whose v is in `size`s and slopes in `slope`s."""
 
     def __init__(self, graph: Graph, scaling: Scaling) -> None:
         self.graph, n = graph, graph.n
@@ -92,7 +92,7 @@ class Units:
         table[:, :LEFT_SLOPE] = (table[:, :LEFT_SLOPE] - self.shift[:, None]) / size[:, None]
         table[:, LEFT_SLOPE:LEFT_SOFTNESS] /= self.slope[:, None]
         table[:, LEFT_SOFTNESS:] *= self.penalty[:, None]
-        self.problem = Problem(
+        self.problem = RampProblem(
             graph.P if graph.P.is_zero else graph.P.scaled(1 / self.slope[:n], size[:n]),
             graph.K.scaled(1 / size[n:], size[:n]),
             graph.curvature / self.penalty,
@@ -110,7 +110,7 @@ class Units:
         """The model's point after one prox, which lands on kinks and bounds exactly."""
         penalty = self.penalty * balance(v, u)
         v, u = v * self.size + self.shift, self.problem.ramps.total(u) * self.slope
-        return self.graph.restore(*land(self.graph.table, v, u, penalty))
+        return self.graph.restore(*prox_and_subgradient(self.graph.table, v, u, penalty))
 
     def direction(self, dv: Array) -> Array:
         """A change of v as a change of the model's x."""
@@ -127,3 +127,7 @@ class Units:
         y, rows = np.zeros(graph.model.b.size), slice(graph.n, graph.n + graph.rows.size)
         y[graph.rows] = (ramps.total(u) * self.slope)[rows] / graph.divisor
         return y
+
+
+Problem = RampProblem
+Units = GraphUnits

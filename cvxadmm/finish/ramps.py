@@ -80,7 +80,7 @@ class Ramps:
 
 
 @compiled
-def land(table: Array, v: Array, u: Array, penalty: Array) -> tuple[Array, Array]:
+def prox_and_subgradient(table: Array, v: Array, u: Array, penalty: Array) -> tuple[Array, Array]:
     """The prox z at v + u/penalty, and its subgradient u + penalty·(v − z), free of rounding."""
     z, slope = np.empty(v.size), np.empty(v.size)
     for j in range(v.size):

@@ -1,4 +1,4 @@
-"""The proximal method of multipliers, with semismooth Newton steps and an exact line search.
+"""Semismooth Newton steps with an exact line search, inside the proximal method of multipliers.
 
 About a centre (x̄, ū), each ramp's multiplier is u = clip(w), with
 
@@ -14,8 +14,11 @@ import numpy as np
 from cvxadmm.finish.equations import Equations
 from cvxadmm.support.arrays import Array, Mask, compiled, dot, largest
 
-# δ falls by this factor with each subproblem, down to its least.
+# δ falls by this factor with each subproblem, down to its least. A faster fall makes fewer but
+# harder subproblems, and a lower δ magnifies rounding.
 FALL, LEAST_PROXIMAL = 0.03, 1e-10
+# The line search ends at this share of the first slope, which is reached on the right piece.
+FLAT = 1e-9
 
 
 @compiled
@@ -37,7 +40,7 @@ def exact_step(
                     value += alpha * dt[k] * dw[k]
                     continue
             value += dt[k] * (min(max(moved, low[k]), high[k]) - min(max(w[k], low[k]), high[k]))
-        if abs(value) <= -1e-9 * slope:
+        if abs(value) <= -FLAT * slope:
             break
         if value > 0.0:
             above = alpha
@@ -51,13 +54,17 @@ def exact_step(
     return alpha
 
 
-class Semismooth:
+class SemismoothNewton:
+    """The iterate v = (x, Kx) and u, with the centre of its subproblem."""
+
     def __init__(self, equations: Equations, x: Array, u: Array, proximal: float) -> None:
         self.equations, self.problem = equations, equations.problem
         self.ramps = self.problem.ramps
         self.v, self.u, self.proximal = self.problem.lift(x), u, proximal
         #: The relative residual of the last subproblem's solution in the problem itself.
         self.error = np.inf
+        #: Of the last step, as a share of Newton's. NaN means that rounding has ended the method.
+        self.length = 1.0
         self._factored: Array | None = None
         self._recentre()
 
@@ -123,7 +130,7 @@ class Semismooth:
         inner = largest(p.gradient(self.v, self.u) + drift) / self.u_size
         violation = self.proximal * largest(self.u - self.centre_u) / self.v_size
         outer = max(violation, largest(drift) / self.u_size)
-        if not same_piece and inner > max(outer, 1e-14):
+        if not same_piece and inner > outer:
             return False
         self.error = max(inner, outer)
         self.v = p.lift(self.v[: p.n])

@@ -4,6 +4,7 @@ A function acts on a flat vector, and a matrix is flattened in Fortran order. Fu
 scale, as in `LeastSquares(C, d) + 0.1 * Norm1()`.
 """
 
+from cvxadmm.prox import sums  # noqa: F401  (it gives f + g its rule)
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.checking import check_prox
 from cvxadmm.prox.cones import ExponentialCone, PowerCone

@@ -1,19 +1,22 @@
 """What the solver asks of a function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, singledispatch
 from numbers import Real
-from typing import Any
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxadmm.prox.data import constant_in_groups, nonnegative, times
 from cvxadmm.support.arrays import Array, Indices, as_slice
 
 # Calling a function forgives a point this far outside the domain, relative to its group's size.
 DOMAIN_TOLERANCE = 1e-7
+# A prox with this step is a projection on the domain, to rounding, and does not yet underflow.
+VANISHING_STEP = 1e-100
 
 
 class Function(ABC):
@@ -29,8 +32,18 @@ class Function(ABC):
     is_set: bool = False
     #: Is the epigraph a polyhedron?
     polyhedral: bool = False
+    #: Do its parameters say all about it, so that it may be rebuilt from them or merged? This is
+    #: never inherited, since a user's subclass may hold more than its parent knows of.
+    _built_in: ClassVar[bool]
+    #: A user's class that declares no `groups` is promised a float for its step.
+    _takes_plain_step: ClassVar[bool]
 
     __array_ufunc__ = None  # so that a NumPy number times a function reaches __rmul__
+
+    def __init_subclass__(cls, built_in: bool = False, **others: object) -> None:
+        super().__init_subclass__(**others)
+        cls._built_in = built_in
+        cls._takes_plain_step = not built_in and cls.groups is Function.groups
 
     @abstractmethod
     def prox(self, v: Array, step: Array | float) -> Array:
@@ -91,15 +104,19 @@ class Function(ABC):
 
     def scaled(self, factor: float) -> "Function":
         """factor · f, for factor ≥ 0. A zero factor keeps the domain."""
-        from cvxadmm.prox.custom import Weighted
+        if self.is_set:
+            return self
+        return self._scaled(factor) if self._built_in else Weighted(self, factor)
 
-        return self if self.is_set else Weighted(self, factor)
+    def _scaled(self, factor: float) -> "Function":
+        """The same for a built-in function, which may put the factor into its parameters."""
+        return Weighted(self, factor)
 
     def stack_key(self, size: int) -> Hashable | None:
         """Functions with equal keys can be joined by `stack`. None joins with nothing."""
         return None
 
-    def stack(self, functions: Sequence[Any], sizes: Sequence[int]) -> tuple["Function", Indices]:
+    def stack(self, functions: Sequence[Self], sizes: Sequence[int]) -> tuple["Function", Indices]:
         """g and order, with g(x[order]) = Σ f_i(x_i) for x the x_i one after another."""
         raise NotImplementedError(f"{self!r} cannot be stacked.")
 
@@ -115,9 +132,7 @@ class Function(ABC):
         outside = np.abs(point - nearest) > DOMAIN_TOLERANCE * scale[labels]
         return np.inf if outside.any() else self.value(nearest)
 
-    def __add__(self, other: Any) -> "Function":
-        from cvxadmm.prox.sums import add
-
+    def __add__(self, other: object) -> "Function":
         return add(self, other)
 
     __radd__ = __add__
@@ -136,6 +151,69 @@ class Function(ABC):
         return type(self).__name__
 
 
+@singledispatch
+def add(f: object, g: object) -> Function:
+    """f + g. The rule depends on the kinds of function, so `prox.sums` registers it."""
+    return NotImplemented
+
+
+def plain_prox(
+    f: Function, prox: Callable[[Array, float], ArrayLike], v: Array, step: Array | float
+) -> Array:
+    """Call a user's prox of f with a float for its step, and its own copy of v."""
+    x = np.array(prox(np.array(v, dtype=float), float(np.ravel(step)[0])), dtype=float, ndmin=1)
+    if x.shape != np.shape(v):
+        raise ValueError(f"The prox of {f!r} returned shape {x.shape}, not {np.shape(v)}.")
+    return x
+
+
+class Weighted(Function, built_in=True):
+    """weight · f, for a user's Function. If f is one group, its prox gets a plain float step."""
+
+    def __init__(self, f: Function, weight: float = 1.0) -> None:
+        self.f, self.weight = f, weight
+        self.finite, self.is_set, self.polyhedral = f.finite, f.is_set, f.polyhedral
+        self._prox = partial(plain_prox, f, f.prox) if f._takes_plain_step else f.prox
+
+    def prox(self, v: Array, step: Array | float) -> Array:
+        if self.weight:
+            return self._prox(v, self.weight * step)
+        nearest = self.project(v)  # which is the limit of the prox as the step shrinks
+        return self._prox(v, VANISHING_STEP) if nearest is None else nearest.copy()
+
+    def value(self, x: Array) -> float:
+        return self.weight * float(self.f.value(x)) if self.weight else 0.0
+
+    def project(self, v: Array) -> Array | None:
+        return self.f.project(v)
+
+    def groups(self, size: int) -> Indices:
+        return self.f.groups(size)
+
+    def restrict(self, entries: Indices, size: int) -> Function:
+        return Weighted(self.f.restrict(entries, size), self.weight)
+
+    def support(self, u: Array) -> tuple[Array, float]:
+        return self.f.support(u)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        e, slope = self.f.recession(d)
+        return e, self.weight * slope
+
+    def magnitudes(self, size: int) -> tuple[Array, Array]:
+        place, slope = self.f.magnitudes(size)
+        return place, self.weight * slope
+
+    def cost(self, size: int) -> float:
+        return self.f.cost(size)
+
+    def check_size(self, size: int) -> None:
+        self.f.check_size(size)
+
+    def __repr__(self) -> str:
+        return times(np.array([self.weight]), repr(self.f))
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """function(x[index])."""
@@ -149,61 +227,4 @@ class Term:
 
     def has_one_value_per_group(self, vector: Array) -> bool:
         """Is vector[index] constant in each group, as a prox's steps must be?"""
-        values, groups = vector[self.entries], self.function.groups(self.index.size)
-        shared = np.empty(groups.max(initial=0) + 1)
-        shared[groups] = values
-        return bool(np.array_equal(shared[groups], values))
-
-
-def numbers(values: ArrayLike, name: str, infinite: bool = False) -> Array:
-    """A parameter as a new flat array, in Fortran order. NaN is refused."""
-    if isinstance(values, int | float) and -np.inf < values < np.inf:
-        return np.array([values], dtype=float)
-    if np.iscomplexobj(values):
-        raise ValueError(f"{name} must be real.")
-    flat = np.asarray(values, dtype=float).flatten(order="F")
-    if not np.isfinite(flat).all():
-        if np.isnan(flat).any():
-            raise ValueError(f"{name} contains NaN.")
-        if not infinite:
-            raise ValueError(f"{name} must be finite.")
-    return flat
-
-
-def nonnegative(values: ArrayLike, name: str, infinite: bool = False) -> Array:
-    """The same, for a parameter that convexity needs to be at least zero."""
-    flat = numbers(values, name, infinite)
-    if flat.size and (least := flat[0] if flat.size == 1 else flat.min()) < 0:
-        raise ValueError(f"{name} must not be negative, but got {least:g}.")
-    return flat
-
-
-def check_count(function: Function, given: int, needed: int) -> None:
-    """A parameter holds one value for all, or one for each."""
-    if given not in (1, needed):
-        raise ValueError(f"{function!r} has parameters for {given} entries, not {needed}.")
-
-
-def pick(values: Array, index: Indices) -> Array:
-    """Some entries of a parameter that may hold one value for all."""
-    return values if len(values) == 1 else values[index]
-
-
-def joined(parameters: Sequence[Array], counts: Sequence[int]) -> Array:
-    """Parameters one after another, each spread over its count."""
-    pairs = zip(parameters, counts, strict=True)
-    return np.concatenate([p if len(p) == count else p.repeat(count, axis=0) for p, count in pairs])
-
-
-def times(weight: Array, symbol: str) -> str:
-    """A symbol with its weight in front, for printing."""
-    if not weight.size or (weight != weight[0]).any():
-        return f"weighted {symbol}"
-    if weight[0] == 1:
-        return symbol
-    return f"−{weight[0]:g}·{symbol[1:]}" if symbol[0] == "−" else f"{weight[0]:g}·{symbol}"
-
-
-def is_built_in(function: Function) -> bool:
-    """A user's subclass may hold more than its parent knows of, so it is never rebuilt."""
-    return type(function).__module__.startswith("cvxadmm.")
+        return constant_in_groups(vector[self.entries], self.function.groups(self.index.size), 0.0)

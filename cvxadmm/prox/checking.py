@@ -1,19 +1,22 @@
 """A test of a user's prox."""
 
+from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from cvxadmm.prox.base import Function
 from cvxadmm.prox.custom import Custom, as_function
 from cvxadmm.support.arrays import Array, dot
 
 STEPS = (1.0, 0.01, 0.3, 7.0, 100.0)
 SCALES = (0.1, 1.0, 1.0, 3.0, 10.0, 100.0)
+# Mistakes below this relative size pass, so that a prox found by iteration is not refused.
 TOLERANCE = 1e-7
 
 
-def _checked_call(prox: Any, v: Array, step: float) -> Array:
+def _checked_call(prox: Callable[[Array, float], ArrayLike], v: Array, step: float) -> Array:
     given = v.copy()
     x = np.array(prox(given, step), dtype=float, ndmin=1)
     if x.shape != v.shape:
@@ -34,7 +37,7 @@ def _check_nonexpansive(inputs: list[Array], outputs: list[Array], step: float) 
             )
 
 
-def check_prox(f: Any, size: int, seed: int = 0) -> None:
+def check_prox(f: object, size: int, seed: int = 0) -> None:
     """Try f's prox on random vectors of `size` entries, and raise a ValueError at a mistake.
 
     f is anything that a Block takes. The checks are of the result's shape, that the input is left
@@ -44,7 +47,8 @@ def check_prox(f: Any, size: int, seed: int = 0) -> None:
     function, rng = as_function(f), np.random.default_rng(seed)
     function.check_size(size)
     # The user's own prox, since the wrappers would hide a changed input.
-    prox = f.user_prox if isinstance(f, Custom) else getattr(f, "prox", function.prox)
+    own = f if isinstance(f, Function) else function
+    prox = own.user_prox if isinstance(own, Custom) else own.prox
     inputs = [np.zeros(size), *(scale * rng.standard_normal(size) for scale in SCALES)]
     outputs = {step: [_checked_call(prox, v, step) for v in inputs] for step in STEPS}
     for step in STEPS:

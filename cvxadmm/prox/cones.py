@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.base import numbers
+from cvxadmm.prox.data import numbers
 from cvxadmm.prox.family import Family
 from cvxadmm.prox.roots import MAX_STEPS, TINY, newton_step, settled
 from cvxadmm.support.arrays import Array, compiled
@@ -122,7 +122,7 @@ class TripleCone(Family):
         return self.prox(d, 1.0), 0.0
 
 
-class ExponentialCone(TripleCone):
+class ExponentialCone(TripleCone, built_in=True):
     """The closure of the set y·exp(x/y) ≤ z, y > 0."""
 
     symbol = "exponential cone"
@@ -143,7 +143,7 @@ class ExponentialCone(TripleCone):
         return np.column_stack([a * inside, np.where(inside, b, b.clip(None, 0)), c]).ravel(), 0.0
 
 
-class PowerCone(TripleCone):
+class PowerCone(TripleCone, built_in=True):
     """The set x^alpha · y^(1 − alpha) ≥ |z|, x ≥ 0, y ≥ 0, with one alpha or one for each cone."""
 
     symbol = "power cone"

@@ -9,6 +9,7 @@ from cvxadmm.prox.family import Family
 from cvxadmm.prox.roots import MAX_STEPS, TINY, newton_step, settled
 from cvxadmm.support.arrays import Array, compiled
 
+# Beyond this, an exponential soon overflows.
 LARGEST_LOG = 700.0
 
 
@@ -48,7 +49,7 @@ def _divergence_prox(rows: Array, t: Array, centred: bool) -> Array:
     return out
 
 
-class RelativeEntropy(Family):
+class RelativeEntropy(Family, built_in=True):
     """Σ weight · x log(x/y), on x ≥ 0 and y > 0, and at (0, 0)."""
 
     symbol = "x log(x/y)"
@@ -75,7 +76,7 @@ class RelativeEntropy(Family):
         return e, self.value(e)
 
 
-class KLDivergence(RelativeEntropy):
+class KLDivergence(RelativeEntropy, built_in=True):
     """Σ weight · (x log(x/y) − x + y), on x ≥ 0 and y > 0, and at (0, 0)."""
 
     symbol = "KL divergence"

@@ -5,9 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.base import nonnegative
+from cvxadmm.prox.data import nonnegative
 from cvxadmm.prox.family import Groupwise, Sublinear
 from cvxadmm.support.arrays import Array, compiled
+
+# The square of anything smaller may underflow, so it takes a slower way that squares nothing.
+SQUARABLE = 1e-140
 
 
 @compiled
@@ -25,7 +28,7 @@ def row_norms(rows: Array, start: int) -> Array:
                 total += rows[i, j] ** 2
             out[i] = math.sqrt(total)
     for i in range(k):
-        if out[i] < 1e-140 or out[i] == np.inf:
+        if out[i] < SQUARABLE or out[i] == np.inf:
             total = 0.0
             for j in range(start, width):
                 if rows[i, j] != 0.0:
@@ -50,7 +53,7 @@ def _shrink(rows: Array, norms: Array, t: Array) -> Array:
     return out.reshape(k, width)
 
 
-class Norm2(Sublinear, Groupwise):
+class Norm2(Sublinear, Groupwise, built_in=True):
     """weight · ‖x‖₂, summed over the groups."""
 
     symbol = "‖x‖₂"
@@ -82,7 +85,7 @@ class Ball(Groupwise):
         return self.spread(self.parameter, size), np.zeros(size)
 
 
-class Norm2Ball(Ball):
+class Norm2Ball(Ball, built_in=True):
     """The set ‖x‖₂ ≤ radius, for each group."""
 
     symbol = "2-norm ball"
@@ -112,7 +115,7 @@ def _project_on_cone(rows: Array, norms: Array) -> Array:
     return out
 
 
-class SecondOrderCone(Groupwise):
+class SecondOrderCone(Groupwise, built_in=True):
     """The set ‖x‖₂ ≤ t, for each group (t, x)."""
 
     symbol = "second-order cone"

@@ -3,20 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from copy import copy
-from numbers import Integral
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.base import Function, joined, nonnegative, pick, times
+from cvxadmm.prox.base import Function
+from cvxadmm.prox.data import check_count, count, joined, nonnegative, pick, times
 from cvxadmm.support.arrays import Array, Indices
-
-
-def count(value: int, name: str) -> int:
-    """A positive whole number."""
-    if not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} must be a positive integer, but got {value!r}.")
-    return int(value)
 
 
 class Family(Function):
@@ -124,14 +118,10 @@ class Family(Function):
             raise ValueError(f"{self!r} takes {self.fixed_size} entries, not {size}.")
         if self.width and size % self.width:
             raise ValueError(f"{self!r} takes a multiple of {self.width} entries, not {size}.")
-        given, needed = self.parameter.size, self.group_count(size)
-        if given not in (1, needed):
-            kind = "entries" if self.width == 1 else "groups"
-            raise ValueError(f"{self!r} has parameters for {given} {kind}, not {needed}.")
+        kind = "entries" if self.width == 1 else "groups"
+        check_count(self, self.parameter.size, self.group_count(size), kind)
 
-    def scaled(self, factor: float) -> Function:
-        if self.is_set:
-            return self
+    def _scaled(self, factor: float) -> Function:
         other = copy(self)
         other.parameter = factor * self.parameter
         return other
@@ -139,9 +129,7 @@ class Family(Function):
     def stack_key(self, size: int) -> Hashable:
         return type(self), self.width or size, self.strided, self.settings()
 
-    def stack(
-        self, functions: Sequence["Family"], sizes: Sequence[int]
-    ) -> tuple[Function, Indices]:
+    def stack(self, functions: Sequence[Self], sizes: Sequence[int]) -> tuple[Function, Indices]:
         width = self.width or sizes[0]
         counts = [size // width for size in sizes]
         whole = self._with(joined([function.parameter for function in functions], counts))

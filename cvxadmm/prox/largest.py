@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import wrightomega
 
-from cvxadmm.prox.base import nonnegative, numbers
+from cvxadmm.prox.data import nonnegative, numbers
 from cvxadmm.prox.euclidean import Ball
 from cvxadmm.prox.family import Groupwise, Sublinear
 from cvxadmm.prox.ramps import Box
-from cvxadmm.prox.roots import EPSILON, MAX_STEPS, newton_step
+from cvxadmm.prox.roots import MAX_STEPS, newton_step
 from cvxadmm.support.arrays import Array, compiled
+from cvxadmm.support.rounding import EPSILON
 
 
 @compiled
@@ -57,7 +58,7 @@ def _project_on_simplex(rows: Array, totals: Array) -> Array:
     return np.maximum(rows - top + depth, 0.0)
 
 
-class Max(Sublinear, Groupwise):
+class Max(Sublinear, Groupwise, built_in=True):
     """weight · max(x), summed over the groups."""
 
     symbol = "max"
@@ -70,7 +71,7 @@ class Max(Sublinear, Groupwise):
         return rows.max(axis=1)
 
 
-class NormInf(Sublinear, Groupwise):
+class NormInf(Sublinear, Groupwise, built_in=True):
     """weight · ‖x‖∞, summed over the groups."""
 
     symbol = "‖x‖∞"
@@ -83,7 +84,7 @@ class NormInf(Sublinear, Groupwise):
         return np.abs(rows).max(axis=1)
 
 
-class Simplex(Ball):
+class Simplex(Ball, built_in=True):
     """The set x ≥ 0, Σx = total, for each group."""
 
     symbol = "simplex"
@@ -106,7 +107,7 @@ class Simplex(Ball):
         return u, self.weigh(self.as_rows(u).max(axis=1))
 
 
-class Norm1Ball(Ball):
+class Norm1Ball(Ball, built_in=True):
     """The set ‖x‖₁ ≤ radius, for each group."""
 
     symbol = "1-norm ball"
@@ -120,7 +121,7 @@ class Norm1Ball(Ball):
         return u, self.weigh(np.abs(self.as_rows(u)).max(axis=1))
 
 
-class NormInfBall(Box):
+class NormInfBall(Box, built_in=True):
     """The set ‖x‖∞ ≤ radius, for each group. With no groups, a radius may be given per entry."""
 
     def __init__(
@@ -162,7 +163,7 @@ def _capped_depth(gaps: Array, k: float) -> Array:
     return depths
 
 
-class SumLargest(Sublinear, Groupwise):
+class SumLargest(Sublinear, Groupwise, built_in=True):
     """weight · (the sum of the k largest entries), summed over the groups.
 
     A fractional k counts that fraction of the next entry. A k beyond a group's size counts it all.
@@ -213,7 +214,7 @@ def _log_sum_exp(rows: Array) -> Array:
     return top + np.log(np.exp(rows - top[:, None]).sum(axis=1))
 
 
-class LogSumExp(Groupwise):
+class LogSumExp(Groupwise, built_in=True):
     """weight · log Σ eˣ, summed over the groups."""
 
     symbol = "log-sum-exp"

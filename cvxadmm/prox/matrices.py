@@ -10,12 +10,13 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.euclidean import row_norms
-from cvxadmm.prox.family import Family, Sublinear, count
+from cvxadmm.prox.data import count
+from cvxadmm.prox.euclidean import SQUARABLE, row_norms
+from cvxadmm.prox.family import Family, Sublinear
 from cvxadmm.prox.largest import cut_top
-from cvxadmm.prox.roots import EPSILON
 from cvxadmm.prox.smooth import barrier_prox
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.rounding import EPSILON
 
 # Shrinking by t through the Gram matrix has a relative error of about ε‖X‖/t.
 LEAST_GRAM_STEP = 2e-5
@@ -36,9 +37,9 @@ class MatrixFunction(Family):
     def prox_matrices(self, matrices: Array, t: Array) -> Array:
         """The prox of t_j · g at matrix j, where t is a column."""
 
-    @abstractmethod
     def value_matrices(self, matrices: Array) -> Array:
-        """g at each matrix."""
+        """g at each matrix. A set need not define it."""
+        raise NotImplementedError
 
     def matrices(self, v: Array) -> Array:
         return v.reshape(-1, self.shape[1], self.shape[0])
@@ -71,14 +72,14 @@ def _map_singular_values(matrices: Array, change: Callable[[Array], Array]) -> A
     return (left[:, :, :rank] * values[:, None, :rank]) @ right[:, :rank]
 
 
-class NuclearNorm(Sublinear, MatrixFunction):
+class NuclearNorm(Sublinear, MatrixFunction, built_in=True):
     """weight · (the sum of the singular values)."""
 
     symbol = "nuclear norm"
 
     def prox_matrices(self, matrices: Array, t: Array) -> Array:
         norms = row_norms(matrices.reshape(len(t), -1), 0)[:, None]
-        if ((t < LEAST_GRAM_STEP * norms) | (norms > 1e140) | (t < 1e-140)).any():
+        if ((t < LEAST_GRAM_STEP * norms) | (norms > 1 / SQUARABLE) | (t < SQUARABLE)).any():
             return _map_singular_values(matrices, lambda values: np.maximum(values - t, 0.0))
         tall = matrices.shape[1] > matrices.shape[2]
         wide = matrices.mT if tall else matrices
@@ -93,7 +94,7 @@ class NuclearNorm(Sublinear, MatrixFunction):
         return _singular_values(matrices).sum(axis=1)
 
 
-class SpectralNorm(Sublinear, MatrixFunction):
+class SpectralNorm(Sublinear, MatrixFunction, built_in=True):
     """weight · (the largest singular value)."""
 
     symbol = "spectral norm"
@@ -182,7 +183,7 @@ class OnSemidefinite(EigenvalueFunction):
         return self._with_skew(self._clean_positive_part(d), self.matrices(d)).ravel(), 0.0
 
 
-class SemidefiniteCone(OnSemidefinite):
+class SemidefiniteCone(OnSemidefinite, built_in=True):
     """The set X ⪰ 0."""
 
     symbol = "semidefinite cone"
@@ -194,11 +195,8 @@ class SemidefiniteCone(OnSemidefinite):
     def prox_eigenvalues(self, values: Array, t: Array) -> Array:
         return _positive(values)
 
-    def value_matrices(self, matrices: Array) -> Array:
-        return np.zeros(len(matrices))
 
-
-class NegLogDet(OnSemidefinite):
+class NegLogDet(OnSemidefinite, built_in=True):
     """−weight · log det X, on X ≻ 0."""
 
     symbol = "−log det"
@@ -223,7 +221,7 @@ class NegLogDet(OnSemidefinite):
         return -2 * np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 
-class LambdaMax(EigenvalueFunction):
+class LambdaMax(EigenvalueFunction, built_in=True):
     """weight · (the largest eigenvalue)."""
 
     symbol = "λmax"

@@ -1,11 +1,14 @@
 """The elementwise piecewise linear-quadratic functions, as one family with one compiled prox."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.base import Function, check_count, joined, times
+from cvxadmm.prox.base import Function
+from cvxadmm.prox.data import check_count, joined, pick, times
 from cvxadmm.support.arrays import Array, Indices, compiled
 
 # The columns of a table, which has one row for each entry.
@@ -79,7 +82,7 @@ def _bend(table: Array, side: int) -> Array:
     return table[:, LEFT_SLOPE + side] * table[:, LEFT_SOFTNESS + side]
 
 
-class Piecewise(Function):
+class Piecewise(Function, built_in=True):
     """Σ φ(x − right; right_slope, right_softness) + φ(left − x; left_slope, left_softness),
     for lower ≤ x ≤ upper and left ≤ right.
 
@@ -145,7 +148,9 @@ class Piecewise(Function):
         return np.arange(size)
 
     def restrict(self, entries: Indices, size: int) -> Function:
-        return self if len(self.table) == 1 else Piecewise.from_table(self.table[entries])
+        part = copy(self)
+        part.table = pick(self.table, entries)
+        return part
 
     def support(self, u: Array) -> tuple[Array, float]:
         bound = np.where(u > 0, self.table[:, UPPER], self.table[:, LOWER])
@@ -165,22 +170,18 @@ class Piecewise(Function):
         if places.max(initial=0.0) > LOOSE:
             nearest = np.where(places > 0, places, np.inf).min(axis=1, keepdims=True)
             places[places > LOOSE * np.maximum(nearest, 1.0)] = 0.0
-        lower, upper, left, right, left_slope, right_slope = sizes.T
-        bend = np.maximum(
-            left_slope * self.table[:, LEFT_SOFTNESS], right_slope * self.table[:, -1]
-        )
+        lower, upper, left, right, down, up = sizes.T
+        bend = np.maximum(down * self.table[:, LEFT_SOFTNESS], up * self.table[:, RIGHT_SOFTNESS])
         place = np.maximum(np.maximum(lower, upper), np.maximum(np.maximum(left, right), bend))
-        return place * np.ones(size), np.maximum(left_slope, right_slope) * np.ones(size)
+        return place * np.ones(size), np.maximum(down, up) * np.ones(size)
 
     def _clearance(self, x: Array) -> Array:
         nearest = np.full(x.size, np.inf)
         for corner in (LOWER, UPPER, LEFT, RIGHT):
-            is_kink = corner >= LEFT
-            exists = (
-                self.table[:, corner + 2] > 0 if is_kink else np.isfinite(self.table[:, corner])
-            )
+            place, slope = self.table[:, corner], self.table[:, corner + 2]
+            exists = slope > 0 if corner >= LEFT else np.isfinite(place)
             if exists.any():
-                distance = np.abs(x - self.table[:, corner])
+                distance = np.abs(x - place)
                 np.minimum(nearest, distance, out=nearest, where=exists & (distance > 0))
         return np.where(nearest < np.inf, nearest, 0.0)
 
@@ -190,7 +191,7 @@ class Piecewise(Function):
     def check_size(self, size: int) -> None:
         check_count(self, len(self.table), size)
 
-    def scaled(self, factor: float) -> "Piecewise":
+    def _scaled(self, factor: float) -> "Piecewise":
         table = self.table.copy()
         if factor:
             table[:, LEFT_SLOPE:LEFT_SOFTNESS] *= factor
@@ -213,9 +214,7 @@ class Piecewise(Function):
     def stack_key(self, size: int) -> Hashable:
         return Piecewise
 
-    def stack(
-        self, functions: Sequence["Piecewise"], sizes: Sequence[int]
-    ) -> tuple[Function, Indices]:
+    def stack(self, functions: Sequence[Self], sizes: Sequence[int]) -> tuple[Function, Indices]:
         table = joined([function.table for function in functions], sizes)
         shared = (table == table[:1]).all()
         return Piecewise.from_table(table[:1].copy() if shared else table), np.arange(len(table))

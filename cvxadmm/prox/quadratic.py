@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,20 +9,30 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from cvxadmm.operators import Dense, MatrixFree, Operator, Stacked
-from cvxadmm.prox.base import Function, check_count, nonnegative, numbers, pick, times
-from cvxadmm.prox.data import checked_matrix, is_indefinite, leaves, symmetrised
+from cvxadmm.prox.base import Function
+from cvxadmm.prox.data import (
+    MatrixLike,
+    check_count,
+    checked_matrix,
+    is_indefinite,
+    nonnegative,
+    numbers,
+    pick,
+    symmetrised,
+    times,
+)
 from cvxadmm.support.arrays import Array, Indices, dot
 
 #: weight · ½xᵀPx
-Form = tuple[Operator, float]
+WeightedForm = tuple[Operator, float]
 #: weight · ½‖Cx − d‖²
 Misfit = tuple[Operator, Array, float]
 
 # Up to this many variables, a dense factorisation is quick whatever the data.
-SMALL = 200
+SMALL_ORDER = 200
 
 
-class Quadratic(Function):
+class Quadratic(Function, built_in=True):
     """½xᵀPx + qᵀx + constant, where P is a number, a diagonal, or a dense or sparse matrix.
 
     A sum of quadratics keeps its pieces apart: a `diagonal`, `forms` and `misfits`.
@@ -33,12 +42,14 @@ class Quadratic(Function):
     # The last step that a prox used, with its factorisation.
     _factorised: tuple[Array, Callable[[Array], Array]] | None = None
 
-    def __init__(self, P: Any = None, q: ArrayLike | None = None, constant: float = 0.0) -> None:
+    def __init__(
+        self, P: MatrixLike | None = None, q: ArrayLike | None = None, constant: float = 0.0
+    ) -> None:
         self.diagonal, self.q = np.zeros(1), numbers(0.0 if q is None else q, "q")
         self.constant = float(numbers(constant, "constant").item())
-        self.forms: list[Form] = []
+        self.forms: list[WeightedForm] = []
         self.misfits: list[Misfit] = []
-        if isinstance(P, Operator | LinearOperator) or np.ndim(P) >= 2:
+        if isinstance(P, Operator | LinearOperator) or (P is not None and np.ndim(P) >= 2):
             matrix = symmetrised(P, "P")
             if is_indefinite(matrix):
                 raise ValueError("P must be positive semidefinite, or the function is not convex.")
@@ -52,7 +63,7 @@ class Quadratic(Function):
         diagonal: Array,
         q: Array,
         constant: float,
-        forms: Sequence[Form] = (),
+        forms: Sequence[WeightedForm] = (),
         misfits: Sequence[Misfit] = (),
     ) -> "Quadratic":
         function = Quadratic.__new__(Quadratic)
@@ -97,7 +108,7 @@ class Quadratic(Function):
             self.misfits + other.misfits,
         )
 
-    def scaled(self, factor: float) -> "Quadratic":
+    def _scaled(self, factor: float) -> "Quadratic":
         return Quadratic.from_pieces(
             factor * self.diagonal,
             factor * self.q,
@@ -111,14 +122,14 @@ class Quadratic(Function):
         total += sum(0.5 * weight * dot(x, P @ x) for P, weight in self.forms)
         return total + sum(0.5 * w * float(np.sum((C @ x - d) ** 2)) for C, d, w in self.misfits)
 
-    def gradient(self, x: Array) -> Array:
-        total = self.diagonal * x + self.q + sum(weight * (P @ x) for P, weight in self.forms)
-        return total + sum(weight * C.rmatvec(C @ x - d) for C, d, weight in self.misfits)
-
     def curve(self, x: Array) -> Array:
         """The Hessian times x."""
         total = self.diagonal * x + sum(weight * (P @ x) for P, weight in self.forms)
         return total + sum(weight * C.rmatvec(C @ x) for C, _, weight in self.misfits)
+
+    def gradient(self, x: Array) -> Array:
+        total = self.diagonal * x + self.q + sum(weight * (P @ x) for P, weight in self.forms)
+        return total + sum(weight * C.rmatvec(C @ x - d) for C, d, weight in self.misfits)
 
     @cached_property
     def curvature(self) -> float:
@@ -146,8 +157,8 @@ class Quadratic(Function):
 
     def _factorise(self, steps: Array) -> Callable[[Array], Array]:
         """The prox of the forms and misfits, as a function of the centre."""
-        kinds = [leaf for operator in self.operators for leaf in leaves(operator)]
-        if steps.size <= SMALL or all(isinstance(kind, Dense) for kind in kinds):
+        kinds = [leaf for operator in self.operators for leaf in _leaves(operator)]
+        if steps.size <= SMALL_ORDER or all(isinstance(kind, Dense) for kind in kinds):
             return _dense_prox(self, steps)
         if any(isinstance(kind, MatrixFree) for kind in kinds):
             return _iterative_prox(self, steps)
@@ -172,7 +183,7 @@ class Quadratic(Function):
     def cost(self, size: int) -> float:
         return 4.0 * (size + sum(operator.cost for operator in self.operators))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_factorised": None}
 
     def __repr__(self) -> str:
@@ -181,6 +192,14 @@ class Quadratic(Function):
         names += [times(self.diagonal / 2, "‖x‖²")] * bool(self.diagonal.any())
         names += ["qᵀx"] * bool(self.q.any()) + [f"{self.constant:g}"] * bool(self.constant)
         return " + ".join(names).replace("+ -", "− ") or "0"
+
+
+def _leaves(operator: Operator) -> list[Operator]:
+    """The plain operators that make up this one. A stacked one stands for its own sparse part."""
+    if not isinstance(operator, Stacked):
+        return [operator]
+    inner = [leaf for piece in operator.pieces for leaf in _leaves(piece.operator)]
+    return [operator, *inner] if operator.data.size else inner
 
 
 def _dense_prox(f: Quadratic, steps: Array) -> Callable[[Array], Array]:
@@ -229,10 +248,10 @@ def _iterative_prox(f: Quadratic, steps: Array) -> Callable[[Array], Array]:
     return prox
 
 
-class LeastSquares(Quadratic):
+class LeastSquares(Quadratic, built_in=True):
     """(weight/2) · ‖Cx − d‖². The weight is one number, or one for each row."""
 
-    def __init__(self, C: Any, d: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
+    def __init__(self, C: MatrixLike, d: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         matrix, w = checked_matrix(C, "C"), nonnegative(weight, "weight")
         target, rows = numbers(d, "d"), matrix.shape[0]
@@ -245,14 +264,14 @@ class LeastSquares(Quadratic):
         self.misfits = [(matrix, target * np.ones(rows), float(w[0]))]
 
 
-class Linear(Quadratic):
+class Linear(Quadratic, built_in=True):
     """qᵀx."""
 
     def __init__(self, q: ArrayLike) -> None:
         super().__init__(q=q)
 
 
-class SumSquares(Quadratic):
+class SumSquares(Quadratic, built_in=True):
     """Σ weight · x²."""
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.base import nonnegative, numbers
+from cvxadmm.prox.data import nonnegative, numbers
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array
 
@@ -13,28 +13,28 @@ def _softness(weight: Array) -> Array:
     return 0.5 / np.where(weight > 0, weight, np.inf)
 
 
-class Zero(Piecewise):
+class Zero(Piecewise, built_in=True):
     """0."""
 
     def __init__(self) -> None:
         super().__init__()
 
 
-class Box(Piecewise):
+class Box(Piecewise, built_in=True):
     """The set lower ≤ x ≤ upper."""
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
         super().__init__(lower, upper)
 
 
-class NonNegative(Box):
+class NonNegative(Box, built_in=True):
     """The set x ≥ 0."""
 
     def __init__(self) -> None:
         super().__init__(0.0)
 
 
-class Norm1(Piecewise):
+class Norm1(Piecewise, built_in=True):
     """weight · |x|."""
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
@@ -42,14 +42,14 @@ class Norm1(Piecewise):
         super().__init__(left_slope=slope, right_slope=slope)
 
 
-class Hinge(Piecewise):
+class Hinge(Piecewise, built_in=True):
     """weight · max(x, 0)."""
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__(right_slope=nonnegative(weight, "weight"))
 
 
-class SquaredHinge(Piecewise):
+class SquaredHinge(Piecewise, built_in=True):
     """weight · max(x, 0)²."""
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
@@ -57,7 +57,7 @@ class SquaredHinge(Piecewise):
         super().__init__(right_slope=np.where(w > 0, np.inf, 0.0), right_softness=_softness(w))
 
 
-class Quantile(Piecewise):
+class Quantile(Piecewise, built_in=True):
     """weight · max(level · x, (level − 1) · x)."""
 
     def __init__(self, level: ArrayLike, weight: ArrayLike = 1.0) -> None:
@@ -67,7 +67,7 @@ class Quantile(Piecewise):
         super().__init__(left_slope=w * (1 - share), right_slope=w * share)
 
 
-class DeadZone(Piecewise):
+class DeadZone(Piecewise, built_in=True):
     """weight · max(|x| − width, 0)."""
 
     def __init__(self, width: ArrayLike, weight: ArrayLike = 1.0) -> None:
@@ -75,7 +75,7 @@ class DeadZone(Piecewise):
         super().__init__(left=-edge, right=edge, left_slope=slope, right_slope=slope)
 
 
-class Huber(Piecewise):
+class Huber(Piecewise, built_in=True):
     """weight · x² for |x| ≤ threshold, and weight · threshold · (2|x| − threshold) beyond."""
 
     def __init__(self, threshold: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:

@@ -3,12 +3,14 @@
 import numpy as np
 
 from cvxadmm.support.arrays import compiled
+from cvxadmm.support.rounding import EPSILON
 
-EPSILON = float(np.finfo(float).eps)
 #: Stands for "just above zero". Its square and its reciprocal's square are still finite.
 TINY = 1e-150
 #: Enough for bisection alone to reach rounding error.
 MAX_STEPS = 200
+#: After a Newton step this short, the error is about its square, and another would gain nothing.
+LAST_STEP = 1e-9
 
 
 @compiled
@@ -34,5 +36,5 @@ def newton_step(
 
 @compiled
 def settled(move: float, newton: bool, scale: float) -> bool:
-    """Has a smooth equation been solved? Newton's next error is about the square of its step."""
-    return not abs(move) > (1e-9 if newton else EPSILON) * scale
+    """Has a smooth equation been solved?"""
+    return not abs(move) > (LAST_STEP if newton else EPSILON) * scale

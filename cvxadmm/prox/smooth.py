@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import wrightomega, xlogy
 
-from cvxadmm.prox.base import numbers
+from cvxadmm.prox.data import numbers
 from cvxadmm.prox.family import Family
-from cvxadmm.prox.roots import MAX_STEPS, TINY
+from cvxadmm.prox.roots import LAST_STEP, MAX_STEPS, TINY
 from cvxadmm.support.arrays import Array, compiled
 
 
@@ -62,7 +62,7 @@ def _logistic_prox(v: Array, t: Array) -> Array:
     return out
 
 
-class Logistic(Elementwise):
+class Logistic(Elementwise, built_in=True):
     """weight · log(1 + eˣ)."""
 
     symbol = "logistic"
@@ -79,7 +79,7 @@ class Logistic(Elementwise):
         return d, self.weigh(np.maximum(d, 0.0))
 
 
-class Exp(Elementwise):
+class Exp(Elementwise, built_in=True):
     """weight · eˣ."""
 
     symbol = "exp"
@@ -104,7 +104,7 @@ def barrier_prox(v: Array, t: Array) -> Array:
     return np.where(v >= 0, larger, np.maximum(t / larger, TINY))
 
 
-class NegLog(Elementwise):
+class NegLog(Elementwise, built_in=True):
     """−weight · log x, on x > 0."""
 
     symbol = "−log"
@@ -119,7 +119,7 @@ class NegLog(Elementwise):
             return -np.log(np.maximum(rows.ravel(), 0.0))
 
 
-class NegEntropy(Elementwise):
+class NegEntropy(Elementwise, built_in=True):
     """weight · x log x, on x ≥ 0."""
 
     symbol = "x log x"
@@ -149,7 +149,7 @@ def _balance(a: float, rate_a: float, b: float, rate_b: float) -> float:
         if not move > 0.0:
             break
         s -= move
-        if move * max(rate_a, rate_b) < 1e-9 or total < 1.0 + 1e-15:
+        if move * max(rate_a, rate_b) < LAST_STEP or total < 1.0 + 1e-15:
             break
     return s
 
@@ -174,7 +174,7 @@ def _power_prox(v: Array, t: Array, p: float) -> Array:
     return out
 
 
-class Power(Elementwise):
+class Power(Elementwise, built_in=True):
     """weight · |x|ᵖ for p > 1, on x ≥ 0 if `nonnegative`; −weight · xᵖ on x ≥ 0 for 0 < p < 1; and
     weight · xᵖ on x > 0 for p < 0.
     """

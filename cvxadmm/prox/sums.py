@@ -2,21 +2,22 @@
 
 import warnings
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from cvxadmm.prox.base import Function, is_built_in
+from cvxadmm.prox.base import Function, add
 from cvxadmm.prox.custom import as_function
+from cvxadmm.prox.data import constant_in_groups
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.quadratic import Quadratic
-from cvxadmm.prox.wrappers import Shifted, compose, constant_in_groups
+from cvxadmm.prox.wrappers import plainest
 from cvxadmm.support.arrays import Array, Indices, dot, largest
 
-MAX_INNER_ITERATIONS = 50_000
+# A solver takes a sum apart. Its own prox serves direct calls, so it favours digits over time.
+MAX_INNER_ITERATIONS, INNER_TOLERANCE = 50_000, 1e-14
 
 
-class Sum(Function):
+class Sum(Function, built_in=True):
     """quadratic(x) + other(x)."""
 
     def __init__(self, quadratic: Quadratic, other: Function) -> None:
@@ -40,7 +41,7 @@ class Sum(Function):
             target = ahead - inner * (self.quadratic.gradient(ahead) + (ahead - v) / step)
             last, x = x, self.other.prox(target, inner)
             scale = max(largest(x), largest(target), largest(v))
-            if not largest(x - ahead) > 1e-14 * scale:
+            if not largest(x - ahead) > INNER_TOLERANCE * scale:
                 return x
             age = 0 if dot(ahead - x, x - last) > 0 else age + 1
             ahead = x + age / (age + 3) * (x - last)
@@ -80,8 +81,8 @@ class Sum(Function):
         self.quadratic.check_size(size)
         self.other.check_size(size)
 
-    def scaled(self, factor: float) -> Function:
-        return Sum(self.quadratic.scaled(factor), self.other.scaled(factor))
+    def _scaled(self, factor: float) -> Function:
+        return Sum(self.quadratic._scaled(factor), self.other.scaled(factor))
 
     def __repr__(self) -> str:
         return f"{self.quadratic!r} + {self.other!r}"
@@ -89,27 +90,26 @@ class Sum(Function):
 
 def is_zero(f: Function) -> bool:
     """Is this plainly the zero function?"""
-    return isinstance(f, Piecewise) and is_built_in(f) and f.finite and f.is_set
+    return isinstance(f, Piecewise) and f._built_in and f.finite and f.is_set
 
 
 def take_apart(f: Function) -> tuple[Quadratic | None, Function | None]:
     """The quadratic in f, and the rest."""
     if isinstance(f, Sum):
         return f.quadratic, None if is_zero(f.other) else f.other
-    if isinstance(f, Quadratic) and is_built_in(f):
+    if isinstance(f, Quadratic) and f._built_in:
         return f, None
-    if type(f) is Shifted and isinstance(f.f, Piecewise):
-        f = compose(f.f, f.scale, f.shift)
+    f = plainest(f)
     return None, None if is_zero(f) else f
 
 
 def _join(f: Function, g: Function) -> Function:
-    if isinstance(f, Piecewise) and isinstance(g, Piecewise) and is_built_in(f) and is_built_in(g):
+    if isinstance(f, Piecewise) and isinstance(g, Piecewise) and f._built_in and g._built_in:
         if len({len(f.table), len(g.table)} - {1}) > 1:
             raise ValueError(f"{f!r} has {len(f.table)} entries, but {g!r} has {len(g.table)}.")
         if (total := f.plus(g)) is not None:
             return total
-        if f.scaled(0.0).plus(g.scaled(0.0)) is None:
+        if f._scaled(0.0).plus(g._scaled(0.0)) is None:
             raise ValueError(f"The bounds of {f!r} and {g!r} have no point in common.")
     raise ValueError(
         f"The sum of {f!r} and {g!r} has no cheap prox. Give one of them to a copy z of the "
@@ -117,7 +117,8 @@ def _join(f: Function, g: Function) -> Function:
     )
 
 
-def add(f: Function, g: Any) -> Function:
+@add.register
+def _add(f: Function, g: object) -> Function:
     """f + g, where g is a function or a number."""
     if isinstance(g, Real):
         if g == 0:  # as the built-in sum starts

@@ -66,7 +66,7 @@ def _denoise(rows: Array, t: Array) -> Array:
     return out
 
 
-class TotalVariation(Sublinear, Groupwise):
+class TotalVariation(Sublinear, Groupwise, built_in=True):
     """weight · Σ |x_{j+1} − x_j|, summed over the groups."""
 
     symbol = "total variation"

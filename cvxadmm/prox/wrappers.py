@@ -2,15 +2,18 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from copy import copy
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxadmm.prox.base import Function, Term, check_count, is_built_in, joined, numbers, pick
+from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.custom import as_function
+from cvxadmm.prox.data import check_count, constant_in_groups, joined, numbers, pick
+from cvxadmm.prox.family import Family
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.prox.roots import EPSILON
 from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.rounding import EPSILON
 
 
 def _affine(scale: ArrayLike, shift: ArrayLike) -> tuple[Array, Array]:
@@ -22,7 +25,7 @@ def _affine(scale: ArrayLike, shift: ArrayLike) -> tuple[Array, Array]:
     return factors, offsets
 
 
-class Shifted(Function):
+class Shifted(Function, built_in=True):
     """f(scale∘x + shift), where |scale| is nonzero and constant in each of f's groups."""
 
     def __init__(self, f: Function, shift: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
@@ -105,16 +108,14 @@ class Shifted(Function):
         check_count(self, self.scale.size, size)
         check_count(self, self.shift.size, size)
 
-    def scaled(self, factor: float) -> Function:
+    def _scaled(self, factor: float) -> Function:
         return self._with(self.f.scaled(factor), self.shift, self.scale)
 
     def stack_key(self, size: int) -> Hashable | None:
         key = _stack_key(self.f, size)
         return None if key is None else (Shifted, key)
 
-    def stack(
-        self, functions: Sequence["Shifted"], sizes: Sequence[int]
-    ) -> tuple[Function, Indices]:
+    def stack(self, functions: Sequence[Self], sizes: Sequence[int]) -> tuple[Function, Indices]:
         whole, order = self.f.stack([function.f for function in functions], sizes)
         shift = joined([function.shift for function in functions], sizes)
         scale = joined([function.scale for function in functions], sizes)
@@ -125,26 +126,38 @@ class Shifted(Function):
         return f"{self.f!r} ({', '.join(changes)})" if changes else repr(self.f)
 
 
-def constant_in_groups(values: Array, labels: Indices) -> bool:
-    """Do entries with the same label have the same value, up to rounding?"""
-    shared = np.empty(values.size)
-    shared[labels] = values
-    return bool((np.abs(shared[labels] - values) <= 8 * EPSILON * np.abs(values)).all())
-
-
 def compose(f: Function, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> Function:
     """x ↦ f(scale∘x + shift), in its plainest form."""
     factors, offsets = _affine(scale, shift)
     if (factors == 1).all() and not offsets.any():
         return f
-    if isinstance(f, Piecewise) and is_built_in(f):
+    if isinstance(f, Piecewise) and f._built_in:
         return f.composed(factors, offsets)
     if type(f) is Shifted:
         return compose(f.f, f.scale * factors, f.scale * offsets + f.shift)
     return Shifted(f, offsets, factors)
 
 
-class Separable(Function):
+def unshifted(f: Function) -> tuple[Function, Array | float, Array | float]:
+    """g, scale and shift, with f(x) = g(scale∘x + shift)."""
+    return (f.f, f.scale, f.shift) if type(f) is Shifted else (f, 1.0, 0.0)
+
+
+def grouped(term: Term) -> tuple[Family, Indices, Array, Array]:
+    """g, index, scale and shift for a term g(scale∘x[index] + shift), with a group in each row."""
+    g, scale, shift = unshifted(term.function)
+    assert isinstance(g, Family)
+    scales, shifts = (g.as_rows(np.broadcast_to(a, term.index.shape)) for a in (scale, shift))
+    return g, g.as_rows(term.index), scales, shifts
+
+
+def plainest(f: Function) -> Function:
+    """f, with the shift of a piecewise function taken into its table."""
+    is_shifted_table = type(f) is Shifted and isinstance(f.f, Piecewise)
+    return compose(*unshifted(f)) if is_shifted_table else f
+
+
+class Separable(Function, built_in=True):
     """Σ term.function(x[term.index]), over disjoint index sets. Other entries are free."""
 
     def __init__(self, terms: Iterable[Term | tuple[Function, ArrayLike]], size: int) -> None:
@@ -227,7 +240,7 @@ class Separable(Function):
         if size != self.size:
             raise ValueError(f"{self!r} takes {self.size} entries, not {size}.")
 
-    def scaled(self, factor: float) -> Function:
+    def _scaled(self, factor: float) -> Function:
         return Separable([Term(t.function.scaled(factor), t.index) for t in self.terms], self.size)
 
     def __repr__(self) -> str:
@@ -236,7 +249,7 @@ class Separable(Function):
 
 
 def _stack_key(function: Function, size: int) -> Hashable | None:
-    return function.stack_key(size) if is_built_in(function) else None
+    return function.stack_key(size) if function._built_in else None
 
 
 def _plain_terms(terms: Iterable[Term]) -> Iterator[Term]:
@@ -246,8 +259,7 @@ def _plain_terms(terms: Iterable[Term]) -> Iterator[Term]:
         if type(f) is Separable:
             yield from _plain_terms(Term(t.function, term.index[t.index]) for t in f.terms)
         elif term.index.size:
-            unwrap = type(f) is Shifted and isinstance(f.f, Piecewise)
-            yield Term(compose(f.f, f.scale, f.shift), term.index) if unwrap else term  # type: ignore[attr-defined]
+            yield Term(plainest(f), term.index)
 
 
 def stack_terms(terms: list[Term]) -> list[Term]:

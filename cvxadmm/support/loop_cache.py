@@ -14,12 +14,15 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.base import BaseContext
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
 
 
 def _instructions(code: CodeType) -> Iterator[CodeType]:
@@ -29,9 +32,9 @@ def _instructions(code: CodeType) -> Iterator[CodeType]:
             yield from _instructions(constant)
 
 
-def _ingredients(value: Any, seen: set[Any]) -> Iterator[Any]:
+def _ingredients(value: object, seen: set[FunctionType]) -> Iterator[object]:
     """All that is compiled into a loop that refers to this value, as it stands in memory."""
-    if isinstance(value, numba.core.dispatcher.Dispatcher):
+    if isinstance(value, Dispatcher):
         options = value.targetoptions.items()
         yield [(name, sorted(v) if isinstance(v, set) else v) for name, v in sorted(options)]
         value = value.py_func
@@ -49,7 +52,7 @@ def _ingredients(value: Any, seen: set[Any]) -> Iterator[Any]:
         yield value.__name__ if isinstance(value, ModuleType) else value
 
 
-def _parts(function: FunctionType) -> Iterator[Any]:
+def _parts(function: FunctionType) -> Iterator[object]:
     """A function's code, and every value that it takes from outside."""
     codes = list(_instructions(function.__code__))
     for code in codes:
@@ -74,11 +77,11 @@ class LoopCache(caching.NullCache):
     the same test. Nothing is read or worked out until the loop is first called.
     """
 
-    def __init__(self, loop: Any) -> None:
+    def __init__(self, loop: Dispatcher) -> None:
         self.loop = loop
 
     @cached_property
-    def _format(self) -> Any:
+    def _format(self) -> caching.CompileResultCacheImpl:
         """Numba's choice of folder, and its way to store code. It raises if none is writable."""
         return caching.CompileResultCacheImpl(self.loop.py_func)
 
@@ -90,14 +93,14 @@ class LoopCache(caching.NullCache):
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(self._recipe + content).digest()
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _path(self, signature: object, codegen: Codegen) -> Path:
         variant = repr((signature, codegen.magic_tuple(), sys.implementation.cache_tag))
         function = self.loop.py_func
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         ending = hashlib.sha256(variant.encode()).hexdigest()[:16]
         return Path(self._format.locator.get_cache_path(), f"{name}-{ending}.nbc")
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
         context.refresh()
         with suppress(Exception):
             stored = self._path(signature, context.codegen()).read_bytes()
@@ -108,7 +111,7 @@ class LoopCache(caching.NullCache):
                     return self._format.rebuild(context, code)
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: object, result: CompileResult) -> None:
         with suppress(Exception):
             if not self._format.check_cachable(result):
                 return

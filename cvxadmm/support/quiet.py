@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import cast
 
 _is_quiet = ContextVar("is_quiet", default=False)
 
@@ -21,7 +21,7 @@ class _WhileQuiet(type):
 @contextmanager
 def quietly() -> Iterator[None]:
     """Ignore the warnings raised here, by a filter that matches in this context alone."""
-    category: Any = _WhileQuiet("Quiet", (Warning,), {})
+    category = cast(type[Warning], _WhileQuiet("Quiet", (Warning,), {}))
     warnings.filterwarnings("ignore", category=category)
     filters, token = warnings.filters, _is_quiet.set(True)
     try:

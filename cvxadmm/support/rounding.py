@@ -17,7 +17,7 @@ EPSILON = float(np.finfo(float).eps)
 CANCELLED = 1e-13
 
 
-def without_residue(sums: Array, sizes: Array, count: Any = 0) -> Array:
+def without_residue(sums: Array, sizes: Array, count: Indices | int = 0) -> Array:
     """The sums, with zero for each that is rounding in `count` terms of that total size."""
     return np.where(np.abs(sums) < (CANCELLED + count * EPSILON) * sizes, 0.0, sums)
 
@@ -36,16 +36,16 @@ def constants_summed(terms: list[Array]) -> Array:
     return np.where(lost & (total != np.rint(total)), 0.0, total) if lost.any() else total
 
 
-def _row_norms(matrix: Any) -> Array:
+def _row_norms(matrix: Array | sp.sparray) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
     return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
 
 
-def product(left: Any, right: Any) -> Any:
+def product(left: Array | sp.sparray, right: Array | sp.sparray) -> Any:
     """left @ right, for dense or sparse matrices."""
     result, inner = left @ right, left.shape[1]
-    if sp.issparse(result):
+    if not isinstance(result, np.ndarray):
         return result.multiply(abs(result) > CANCELLED * (abs(left) @ abs(right)))
     # Cauchy and Schwarz's bound clears nearly every entry without a second product.
     result = np.asarray(result)

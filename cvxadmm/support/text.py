@@ -4,7 +4,6 @@ import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 #: Plain spellings of symbols, for an output that lacks them.
 SPELLINGS = {
@@ -28,13 +27,13 @@ SPELLINGS = {
 }
 
 
-def printable(name: Any) -> str:
+def printable(name: object) -> str:
     """One line with no control characters, which a terminal would obey and XML forbids."""
     text = str(name)
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
-def shortened(name: Any, width: int = 40) -> str:
+def shortened(name: object, width: int = 40) -> str:
     """A printable name of at most this many letters."""
     text = " ".join(printable(name).split())
     return text if len(text) <= width else text[: width - 1] + "…"
@@ -57,7 +56,7 @@ def _in_ascii(letter: str) -> str:
     return (bare or letter.encode("ascii", "backslashreplace")).decode()
 
 
-def for_output(line: Any) -> str:
+def for_output(line: object) -> str:
     """A printable line, with whatever standard output cannot encode spelled out: ρ as rho."""
     text = printable(line)
     return text if _can_print(text) else "".join(c if _can_print(c) else _in_ascii(c) for c in text)

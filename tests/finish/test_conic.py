@@ -149,7 +149,7 @@ def test_the_finish_alone_agrees_with_clarabel(model, seed):
     ours.solve(**ALONE)
     theirs.solve(solver="CLARABEL")
     assert ours.status == "optimal" and plan(ours).polished
-    assert "barrier steps in the cones" in plan(ours).notes[-1]
+    assert "interior-point steps in the cones" in plan(ours).notes[-1]
     assert ours.value == pytest.approx(theirs.value, rel=1e-6, abs=1e-6)
     for a, b in zip(ours.variables(), theirs.variables(), strict=True):
         np.testing.assert_allclose(a.value, b.value, rtol=2e-3, atol=2e-3)
@@ -257,7 +257,15 @@ def test_it_declines_what_is_too_large(monkeypatch):
 )
 def test_the_short_side_is_taken(model, order):
     setup = set_up(model(np.random.default_rng(0)))
-    assert ConeFinish(setup, Graph(setup)).side.size == order
+    assert ConeFinish(setup, Graph(setup)).kkt.size == order
+
+
+def test_it_names_its_method_once_it_has_run():
+    setup = set_up(max_cut(np.random.default_rng(0)))
+    cones, model = ConeFinish(setup, Graph(setup)), setup.model
+    assert cones.method == "none"
+    next(cones.candidates(Point(np.zeros(model.size), np.zeros(model.b.size)), 1e-6))
+    assert cones.method == "interior-point method"
 
 
 def test_an_interior_pair_is_not_optimal():

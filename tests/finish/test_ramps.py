@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cvxadmm.finish.ramps import Ramps, elastic, land
+from cvxadmm.finish.ramps import Ramps, elastic, prox_and_subgradient
 from cvxadmm.prox.piecewise import Piecewise
 
 
@@ -36,7 +36,7 @@ def test_landing_gives_a_subgradient_at_any_penalty(penalty):
     rng = np.random.default_rng(0)
     f = random_function(rng)
     v, u = rng.standard_normal((2, 400))
-    z, slope = land(f.table, v, u, np.full(400, penalty))
+    z, slope = prox_and_subgradient(f.table, v, u, np.full(400, penalty))
     np.testing.assert_allclose(z, f.prox(v + u / penalty, 1 / penalty), rtol=1e-12)
     misses = np.abs(f.prox(z + slope, 1.0) - z)
     assert (misses <= 1e-14 * (1 + np.abs(z) + np.abs(slope))).all()

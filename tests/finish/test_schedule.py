@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from finish_models import ELEMENTWISE, PRECISE, degenerate_lp, finish_notes, fit, solve
 
 from cvxadmm.finish.interior_point import InteriorPoint
-from cvxadmm.finish.semismooth import Semismooth
+from cvxadmm.finish.semismooth import SemismoothNewton
 from cvxadmm.forms import graph
 from cvxadmm.support.clock import TimeUp
 
@@ -54,7 +54,11 @@ def test_a_quadratic_with_no_constraint_is_finished():
 
 def test_the_note_counts_the_steps_that_ran(monkeypatch):
     calls = []
-    for kind, name in ((InteriorPoint, "step"), (Semismooth, "step"), (Semismooth, "jump")):
+    for kind, name in (
+        (InteriorPoint, "step"),
+        (SemismoothNewton, "step"),
+        (SemismoothNewton, "jump"),
+    ):
         method = getattr(kind, name)
 
         def counted(self, kind=kind, real=method):
@@ -65,8 +69,9 @@ def test_the_note_counts_the_steps_that_ran(monkeypatch):
     result = solve(degenerate_lp()[0])
     (note,) = finish_notes(result)
     assert result.plan.polished and f"after iteration {result.iterations} " in note
-    barrier, semismooth = calls.count(InteriorPoint), calls.count(Semismooth)
-    assert note.endswith(f"{barrier} barrier steps, then {semismooth} semismooth Newton steps")
+    interior, semismooth = calls.count(InteriorPoint), calls.count(SemismoothNewton)
+    steps = f"{interior} interior-point steps, then {semismooth} semismooth Newton steps"
+    assert note.endswith(steps)
 
 
 @pytest.mark.parametrize("options", [{"polish": False}, {"textbook": True}, {"method": "admm"}])

@@ -8,18 +8,20 @@ from scipy.optimize import brentq
 import cvxadmm
 from cvxadmm.context.options import Options
 from cvxadmm.context.setup import Setup
+from cvxadmm.finish import PiecewiseFinish
 from cvxadmm.finish.equations import Equations
 from cvxadmm.finish.interior_point import InteriorPoint
-from cvxadmm.finish.problem import Units
-from cvxadmm.finish.semismooth import Semismooth, exact_step
+from cvxadmm.finish.problem import GraphUnits
+from cvxadmm.finish.semismooth import SemismoothNewton, exact_step
 from cvxadmm.forms.graph import Graph
+from cvxadmm.model import Point
 from cvxadmm.verify.optimality import Certifier
 
 
 def prepare(problem):
     setup = Setup(cvxadmm.decompose(problem).model, Options(eps_rel=1e-8))
     graph = Graph(setup)
-    units = Units(graph, setup.scaling)
+    units = GraphUnits(graph, setup.scaling)
     equations = Equations(units.problem, units, graph.system_candidate.build())
     return equations, lambda state: Certifier(setup).measure(units.restore(state.v, state.u))
 
@@ -56,14 +58,14 @@ def test_refinement_removes_the_regularisation(rows, size):
 
 @pytest.mark.parametrize("loss", ELEMENTWISE)
 @pytest.mark.parametrize("rows, size", [(30, 12), (150, 30)])
-def test_barrier_path_alone_reaches_the_optimum(loss, rows, size):
+def test_interior_point_alone_reaches_the_optimum(loss, rows, size):
     problem = fit(ELEMENTWISE[loss], rows=rows, size=size)
     equations, measure = prepare(problem)
-    path = InteriorPoint(equations, correctors=1)
-    while path.error > 1e-11 and path.steps < 30:
-        path.step()
-    assert path.error <= 1e-11
-    assert measure(path).objective == pytest.approx(problem.solve(**PRECISE), rel=1e-8)
+    ipm = InteriorPoint(equations, correctors=1)
+    while ipm.error > 1e-11 and ipm.steps < 30:
+        ipm.step()
+    assert ipm.error <= 1e-11
+    assert measure(ipm).objective == pytest.approx(problem.solve(**PRECISE), rel=1e-8)
 
 
 @pytest.mark.parametrize("loss", ELEMENTWISE)
@@ -71,7 +73,7 @@ def test_semismooth_newton_alone_reaches_the_optimum(loss):
     problem = fit(ELEMENTWISE[loss])
     equations, measure = prepare(problem)
     u = np.zeros(equations.problem.ramps.entry.size)
-    newton = Semismooth(equations, np.zeros(equations.problem.n), u, 1.0)
+    newton = SemismoothNewton(equations, np.zeros(equations.problem.n), u, 1.0)
     for _ in range(200):
         if newton.step() and newton.error < 1e-12:
             break
@@ -80,14 +82,25 @@ def test_semismooth_newton_alone_reaches_the_optimum(loss):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_snap_gains_digits_on_a_degenerate_lp(seed):
+def test_crossover_gains_digits_on_a_degenerate_lp(seed):
     problem, optimum = degenerate_lp(seed)
     equations, measure = prepare(problem)
-    path = InteriorPoint(equations)
-    while path.error > 1e-7:
-        path.step()
-    newton = Semismooth(equations, path.v[: path.problem.n], path.face(), 1e-6)
+    ipm = InteriorPoint(equations)
+    while ipm.error > 1e-7:
+        ipm.step()
+    newton = SemismoothNewton(equations, ipm.v[: ipm.problem.n], ipm.face(), 1e-6)
     newton.jump()
     for _ in range(3):
         newton.step()
     assert measure(newton).objective == pytest.approx(optimum, rel=1e-11, abs=1e-11)
+
+
+def test_the_finish_names_the_methods_that_ran():
+    model = cvxadmm.decompose(fit(ELEMENTWISE["squares"])).model
+    setup = Setup(model, Options())
+    cold, warm = (PiecewiseFinish(setup, Graph(setup), 1e-8) for _ in range(2))
+    assert (cold.method, cold.summary()) == ("none", "no steps")
+    *_, solution = cold.candidates(Point(np.zeros(model.size), np.zeros(model.b.size)), warm=False)
+    assert cold.method == "interior-point method and semismooth Newton"
+    next(warm.candidates(solution, warm=True))
+    assert warm.method == "semismooth Newton"

@@ -106,6 +106,33 @@ def test_a_users_subclass_is_never_merged():
     assert [term.function(1.0) for term in terms] == [2, 2]
 
 
+@pytest.mark.parametrize("parent", [prox.Norm1, prox.SumSquares, prox.Norm2, prox.Logistic])
+def test_a_multiple_of_a_users_subclass_keeps_its_methods(parent):
+    class Own(parent):
+        def prox(self, v, step):
+            return v / (1 + 6 * step)
+
+        def value(self, x):
+            return 3 * x @ x
+
+    f, v = 2 * Own(), np.array([13.0, -26.0])
+    assert f(v) == 6 * v @ v and f.prox(v, 1.0).tolist() == [1, -2]
+
+
+def test_a_part_of_a_users_subclass_keeps_its_methods():
+    class Doubled(prox.Norm1):
+        def value(self, x):
+            return 2 * super().value(x)
+
+    assert Doubled([1, 2, 3]).restrict(np.array([0, 2]), 3)([1, 1]) == 8
+
+
+def test_every_exported_function_is_declared_built_in():
+    kinds = [kind for kind in vars(prox).values() if isinstance(kind, type)]
+    assert {kind for kind in kinds if not vars(kind).get("_built_in")} == {prox.Function, Term}
+    assert not Subclass._built_in
+
+
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
 def test_quadratic_prox_solves_the_normal_equations(form):
     rng = np.random.default_rng(0)

@@ -237,7 +237,7 @@ class Semidefinite(Cones):
         return -float(np.linalg.eigvalsh(seen)[:, 0].min())
 
 
-class Product(Cones):
+class ConeProduct(Cones):
     """Batches one after another, as one cone."""
 
     def __init__(self, batches: list[Cones]) -> None:

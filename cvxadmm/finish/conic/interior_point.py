@@ -1,4 +1,4 @@
-"""Proximal Newton steps along the barrier path of the homogeneous conditions
+"""A primal-dual interior-point method, on the central path of the homogeneous conditions
 
     Mξ + gτ = Fᵀλ,   s = Fξ + hτ,   κ + ξᵀMξ/τ + gᵀξ + hᵀλ = 0,   s∘λ = μe,   τκ = μ.
 
@@ -13,12 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxadmm.finish.conic.sides import Side
+from cvxadmm.finish.conic.kkt import ReducedKKT
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.support.arrays import Array, dot, largest
 
 # The weight of the proximal term on ξ: beside each diagonal entry, and at least.
 RELATIVE_WEIGHT, LEAST_WEIGHT = 1e-15, 1e-13
+# More passes of refinement would rescue a worse factorisation, at one solve each.
 MOST_PASSES = 8
 
 
@@ -64,12 +65,12 @@ class ConicDirection:
 class ConicInteriorPoint:
     """The iterate, with its residuals. It starts at the cones' identity."""
 
-    def __init__(self, side: Side, tick: Tick) -> None:
-        self.side, self.cones, self.tick = side, side.cones, tick
-        self.F, self.transposed, self.h = side.F, side.F.T.tocsr(), side.h
-        self.M, self.g = side.linear_part()
-        self.symmetric = not self.M[: side.n, side.n :].any()
-        self.unknowns = np.zeros(side.size)
+    def __init__(self, kkt: ReducedKKT, tick: Tick) -> None:
+        self.kkt, self.cones, self.tick = kkt, kkt.cones, tick
+        self.F, self.transposed, self.h = kkt.F, kkt.F.T.tocsr(), kkt.h
+        self.M, self.g = kkt.linear_part()
+        self.symmetric = not self.M[: kkt.n, kkt.n :].any()
+        self.unknowns = np.zeros(kkt.size)
         self.s, self.multiplier = self.cones.identity, self.cones.identity
         self.tau = self.kappa = 1.0
         self.cones.rescale(self.s, self.multiplier)
@@ -141,7 +142,7 @@ class ConicInteriorPoint:
         """Predict, correct and move. Raise `LinAlgError` once rounding prevents that."""
         cones, tau, kappa = self.cones, self.tau, self.kappa
         schur, centre = self.M.copy(), cones.centre
-        for part in self.side.shares:
+        for part in self.kkt.shares:
             part.add_to(schur, self.tick)
         self._solve = _factorise(schur, self.symmetric)
         self.tick()
@@ -178,4 +179,4 @@ class ConicInteriorPoint:
     def solution(self) -> tuple[Array, Array, Array]:
         """The program's z, y and λ."""
         tau = self.tau
-        return self.side.restore(self.unknowns / tau, self.s / tau, self.multiplier / tau)
+        return self.kkt.restore(self.unknowns / tau, self.s / tau, self.multiplier / tau)

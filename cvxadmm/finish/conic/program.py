@@ -8,20 +8,14 @@ A row of A with no softness is an equality. At a solution, Pz + q + Aᵀy = Fᵀ
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.finish.conic.cones import Product
-from cvxadmm.finish.conic.rules import Epigraphs, argument
+from cvxadmm.finish.conic.cones import ConeProduct
+from cvxadmm.finish.conic.rules import Epigraphs
 from cvxadmm.forms.graph import Graph
-from cvxadmm.prox.piecewise import Piecewise
+from cvxadmm.prox.matrices import EigenvalueFunction
+from cvxadmm.prox.wrappers import grouped, unshifted
 from cvxadmm.scaling.equilibration import Scaling
 from cvxadmm.support.arrays import Array, largest
-
-CANCELLED = 1e-13
-
-
-def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
-    """The product without the entries that cancel to rounding, which scaling would magnify."""
-    out = left @ right
-    return sp.csr_array(out.multiply(abs(out) > CANCELLED * (abs(left) @ abs(right))))
+from cvxadmm.support.rounding import product
 
 
 def _row_sizes(matrix: sp.csr_array, offset: Array) -> Array:
@@ -36,13 +30,12 @@ def _basis(graph: Graph) -> tuple[sp.csr_array, Array]:
     plain, origin, size = np.ones(graph.n, bool), np.zeros(graph.n), 0
     triplets = []
     for term in graph.terms:
-        if isinstance(term.function, Piecewise):
+        f = unshifted(term.function)[0]
+        if not isinstance(f, EigenvalueFunction):
             continue
-        f, a = argument(term)
-        if not hasattr(f, "symmetric"):
-            continue
-        a = a[a.products[0][1].max(axis=1) < graph.n]
-        (scale, index), (i, j) = a.products[0], np.triu_indices(f.order, 1)
+        _, index, scale, shift = grouped(term)
+        in_x, (i, j) = index.max(axis=1) < graph.n, np.triu_indices(f.order, 1)
+        index, scale, shift = index[in_x], scale[in_x], shift[in_x]
         upper, lower = i * f.order + j, j * f.order + i
         plain[index[:, upper]] = plain[index[:, lower]] = False
         for sign in (1.0,) if f.symmetric else (1.0, -1.0):
@@ -51,7 +44,7 @@ def _basis(graph: Graph) -> tuple[sp.csr_array, Array]:
             for at, factor in ((upper, 1.0), (lower, sign)):
                 values = factor * np.sqrt(0.5) * np.sign(scale[:, at])
                 triplets.append((values.ravel(), index[:, at].ravel(), columns))
-        skew = 0.5 * (a.offset[:, upper] - a.offset[:, lower])
+        skew = 0.5 * (shift[:, upper] - shift[:, lower])
         origin[index[:, upper]] = -skew / scale[:, upper]
         origin[index[:, lower]] = skew / scale[:, lower]
     rest = np.flatnonzero(plain)
@@ -60,7 +53,7 @@ def _basis(graph: Graph) -> tuple[sp.csr_array, Array]:
     return sp.csr_array((values, (rows, columns)), shape=(graph.n, size + rest.size)), origin
 
 
-class Program:
+class ConeProgram:
     """The data P, q, A, b, softness, F, h and cones of a graph."""
 
     def __init__(self, graph: Graph, scaling: Scaling) -> None:
@@ -71,7 +64,7 @@ class Program:
 
         # v and the extra variables are Vz + v₀.
         T = sp.diags_array(units[:n]) @ self.basis
-        V = sp.vstack([T, _product(graph.K.tosparse(), T)])
+        V = sp.vstack([T, product(graph.K.tosparse(), T)])
         V = sp.csr_array(sp.block_diag([V, sp.diags_array(units[size:])], format="csr"))
         self.v0 = v0 = np.zeros(new.size)
         v0[:n], v0[n:size] = origin, graph.K.matvec(origin) + graph.c
@@ -84,17 +77,17 @@ class Program:
         q = V.T @ linear
 
         kinds = [(kind, width, rows) for (kind, width), rows in new.cones.items() if rows.height]
-        self.cones = Product([kind(rows.height // width, width) for kind, width, rows in kinds])
+        self.cones = ConeProduct([kind(rows.height // width, width) for kind, width, rows in kinds])
         matrices, offsets = zip(*(rows.matrix(new.size) for _, _, rows in kinds), strict=True)
         on_v = sp.vstack(matrices, format="csr")
-        F, h = _product(on_v, V), on_v @ v0 + np.concatenate(offsets)
+        F, h = product(on_v, V), on_v @ v0 + np.concatenate(offsets)
         sizes = np.zeros(self.cones.labels[-1] + 1)
         np.maximum.at(sizes, self.cones.labels, _row_sizes(F, h))
         shrink = sp.diags_array(1 / np.where(sizes > 0, sizes, 1.0)[self.cones.labels])
         F, self.h, self.cone_pull = shrink @ F, shrink @ h, (shrink @ on_v)[:, :size].T
 
         on_v, offset = new.equalities.matrix(new.size)
-        A = sp.vstack([_product(on_v, V), V[soft]], format="csr")
+        A = sp.vstack([product(on_v, V), V[soft]], format="csr")
         b = -np.concatenate([on_v @ v0 + offset, v0[soft]])
         weights = np.concatenate([np.full(offset.size, np.inf), weights])
         kept = np.flatnonzero(np.diff(A.indptr))

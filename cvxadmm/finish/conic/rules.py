@@ -15,11 +15,12 @@ from cvxadmm.finish.conic.cones import Cones, Orthant, SecondOrder, Semidefinite
 from cvxadmm.forms.graph import Graph
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.euclidean import Norm2, Norm2Ball, SecondOrderCone
+from cvxadmm.prox.family import Family
 from cvxadmm.prox.largest import Max, Norm1Ball, NormInf, Simplex, SumLargest
-from cvxadmm.prox.matrices import LambdaMax, SemidefiniteCone, SpectralNorm
+from cvxadmm.prox.matrices import EigenvalueFunction, LambdaMax, SemidefiniteCone, SpectralNorm
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, LOWER, UPPER, Piecewise
 from cvxadmm.prox.variation import TotalVariation
-from cvxadmm.prox.wrappers import Shifted
+from cvxadmm.prox.wrappers import grouped, unshifted
 from cvxadmm.support.arrays import Array, Indices
 
 
@@ -27,8 +28,8 @@ from cvxadmm.support.arrays import Array, Indices
 class Affine:
     """Σ coefficient·v[index] + offset, entry by entry. All the arrays broadcast to one shape."""
 
-    products: list[tuple[Any, Indices]]
-    offset: Any = 0.0
+    products: list[tuple[Array | float, Indices]]
+    offset: Array | float = 0.0
 
     __array_ufunc__ = None
 
@@ -37,20 +38,20 @@ class Affine:
         arrays = [self.offset, *(array for pair in self.products for array in pair)]
         return np.broadcast_shapes(*map(np.shape, arrays))
 
-    def __add__(self, other: Any) -> "Affine":
+    def __add__(self, other: "Affine | Array | float") -> "Affine":
         other = other if isinstance(other, Affine) else Affine([], other)
         return Affine(self.products + other.products, self.offset + other.offset)
 
-    def __mul__(self, factor: Any) -> "Affine":
+    def __mul__(self, factor: np.ndarray | float) -> "Affine":
         return Affine([(c * factor, index) for c, index in self.products], self.offset * factor)
 
-    def __sub__(self, other: Any) -> "Affine":
+    def __sub__(self, other: "Affine | Array | float") -> "Affine":
         return self + other * -1.0
 
-    def __getitem__(self, key: Any) -> "Affine":
+    def __getitem__(self, key: tuple[slice, slice | Indices]) -> "Affine":
         shape = self.shape
 
-        def cut(array: Any) -> Any:
+        def cut(array: np.ndarray | float) -> np.ndarray:
             return np.broadcast_to(array, shape)[key]
 
         return Affine([(cut(c), cut(index)) for c, index in self.products], cut(self.offset))
@@ -97,7 +98,9 @@ class Epigraphs:
                 f, a = argument(term)
                 RULES[type(f)](self, f, np.broadcast_to(f.parameter, a.shape[:1])[:, None], a)
 
-    def variables(self, like: Affine, linear: Any = 0.0, curvature: Any = 0.0) -> Affine:
+    def variables(
+        self, like: Affine, linear: Array | float = 0.0, curvature: Array | float = 0.0
+    ) -> Affine:
         """New variables with these costs, with the shape and the typical sizes of `like`."""
         (coefficient, index), shape = like.products[0], like.shape
         given = np.abs(coefficient) * self.v_units[index], linear, curvature
@@ -158,7 +161,7 @@ def _piecewise(new: Epigraphs, table: Array) -> None:
 Rule = Callable[[Epigraphs, Any, Array, Affine], None]
 
 
-def _eigenvalues(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _eigenvalues(new: Epigraphs, f: EigenvalueFunction, w: Array, a: Affine) -> None:
     if f.symmetric:
         new.symmetric(a, f.order)
     if type(f) is LambdaMax:
@@ -166,7 +169,7 @@ def _eigenvalues(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
     new.semidefinite(a, f.order)
 
 
-def _spectral_norm(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _spectral_norm(new: Epigraphs, f: SpectralNorm, w: Array, a: Affine) -> None:
     """‖A‖ ≤ t when the symmetric part of [tI 2A; 0 tI] is semidefinite."""
     (m, n), order = f.shape, sum(f.shape)
     source, factor = np.zeros((order, order), np.intp), np.zeros((order, order))
@@ -175,20 +178,20 @@ def _spectral_norm(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
     new.semidefinite(a[:, source.ravel()] * factor.ravel() + level, order)
 
 
-def _second_order(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _second_order(new: Epigraphs, f: Family, w: Array, a: Affine) -> None:
     width = a.shape[1]
     new.cones[SecondOrder if width > 1 else Orthant, width].add(a)
 
 
-def _norm(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _norm(new: Epigraphs, f: Family, w: Array, a: Affine) -> None:
     new.second_order(Affine([], w) if f.is_set else new.variables(a[:, :1], w), a)
 
 
-def _largest(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _largest(new: Epigraphs, f: Family, w: Array, a: Affine) -> None:
     """The sum of the k largest is the least kt + Σ max(a − t, 0)."""
-    summed = type(f) is SumLargest
-    level = new.variables(a[:, :1], w * (min(f.k, a.shape[1]) if summed else 1.0))
-    if summed:
+    k = min(f.k, a.shape[1]) if isinstance(f, SumLargest) else None
+    level = new.variables(a[:, :1], w * (k or 1.0))
+    if k:
         level += (excess := new.variables(a, w))
         new.nonnegative(excess)
     new.nonnegative(level - a)
@@ -196,22 +199,22 @@ def _largest(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
         new.nonnegative(level + a)
 
 
-def _magnitudes(new: Epigraphs, a: Affine, cost: Any) -> Affine:
+def _magnitudes(new: Epigraphs, a: Affine, cost: Array | float) -> Affine:
     bound = new.variables(a, cost)
     new.nonnegative(bound - a)
     new.nonnegative(bound + a)
     return bound
 
 
-def _jumps(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _jumps(new: Epigraphs, f: Family, w: Array, a: Affine) -> None:
     _magnitudes(new, a[:, 1:] - a[:, :-1], w)
 
 
-def _ball(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _ball(new: Epigraphs, f: Family, w: Array, a: Affine) -> None:
     new.nonnegative(_magnitudes(new, a, 0.0) * -1.0 + w / a.shape[1], summed=True)
 
 
-def _simplex(new: Epigraphs, f: Any, w: Array, a: Affine) -> None:
+def _simplex(new: Epigraphs, f: Family, w: Array, a: Affine) -> None:
     new.nonnegative(a)
     new.equalities.add(a - w / a.shape[1], summed=True)
 
@@ -232,13 +235,11 @@ RULES: dict[type, Rule] = {
 }
 
 
-def argument(term: Term) -> tuple[Any, Affine]:
+def argument(term: Term) -> tuple[Family, Affine]:
     """The term's function without its shift, and what that acts on, a group a row."""
-    f: Any = term.function
-    f, *affine = (f.f, f.scale, f.shift) if type(f) is Shifted else (f, 1.0, 0.0)
-    scale, shift = (f.as_rows(np.broadcast_to(a, term.index.shape)) for a in affine)
-    return f, Affine([(scale, f.as_rows(term.index))], shift)
+    f, index, scale, shift = grouped(term)
+    return f, Affine([(scale, index)], shift)
 
 
 def has_cone_form(f: Function) -> bool:
-    return isinstance(f, Piecewise) or type(f.f if type(f) is Shifted else f) in RULES
+    return isinstance(f, Piecewise) or type(unshifted(f)[0]) in RULES

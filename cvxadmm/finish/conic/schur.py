@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,13 +19,13 @@ SPARSE_PAIR, KRONECKER_ENTRY = 5.0, 12.0
 CHUNK = 500_000
 
 
-def _square(rows: Indices, columns: Indices) -> Any:
+def _square(rows: Indices, columns: Indices) -> tuple[Indices | slice, ...]:
     spans = as_slice(rows), as_slice(columns)
     return spans if any(isinstance(span, slice) for span in spans) else np.ix_(rows, columns)
 
 
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else matrix
+def _dense(matrix: Array | sp.sparray) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _kronecker(cones: Semidefinite, G: Array, some: Indices | slice, entries: Indices) -> Array:
@@ -39,7 +38,7 @@ def _kronecker(cones: Semidefinite, G: Array, some: Indices | slice, entries: In
     return out
 
 
-class Share(ABC):
+class SchurShare(ABC):
     """Some rows F, without the columns that they leave empty."""
 
     cost: float
@@ -59,7 +58,7 @@ class Share(ABC):
             total[_square(self.columns, self.columns)] += self.matrix(tick)
 
 
-class Batched(Share):
+class BatchedShare(SchurShare):
     """Many small cones, or second-order cones of any size, by products of whole matrices."""
 
     def __init__(self, cones: Cones, F: sp.csr_array) -> None:
@@ -76,10 +75,10 @@ class Batched(Share):
         self.room = 3.0 * (filled + m * spread)
 
     @cached_property
-    def _rows(self) -> Any:
+    def _rows(self) -> Array | sp.csr_array:
         return self.F.toarray() if self.is_dense else self.F
 
-    def _blockwise(self, blocks: Array) -> Any:
+    def _blockwise(self, blocks: Array) -> Array | sp.csr_array:
         """The block diagonal of these matrices, one for each cone, times F."""
         count, height, width = blocks.shape
         if self.is_dense:
@@ -102,7 +101,7 @@ class Batched(Share):
         return _dense(self._rows.T @ self._blockwise(blocks))
 
 
-class OneMatrix(Share):
+class LargeMatrixShare(SchurShare):
     """One large semidefinite cone, whose share is ⟨F_a, G F_b G⟩ with G = QQᵀ.
 
     The columns with the fewest entries need G ⊗ G only where they have any. Each of the others is
@@ -132,7 +131,7 @@ class OneMatrix(Share):
         self.light_rows, self.transposed = transposed[self.light][:, self.entries], transposed
 
     @cached_property
-    def _rows(self) -> Any:
+    def _rows(self) -> Array | sp.csr_array:
         return self.transposed.toarray() if self.is_dense else self.transposed
 
     def matrix(self, tick: Tick) -> Array:
@@ -158,11 +157,11 @@ def _chunks(count: int, each: int, tick: Tick) -> Iterator[slice]:
         yield slice(first, first + stride)
 
 
-def shares(cones: Cones, F: sp.csr_array, tick: Tick) -> Iterator[Share]:
+def shares(cones: Cones, F: sp.csr_array, tick: Tick) -> Iterator[SchurShare]:
     """The shares of one batch of cones, whose rows are F."""
     if not isinstance(cones, Semidefinite) or cones.order <= SMALL_ORDER:
-        yield Batched(cones, F)
+        yield BatchedShare(cones, F)
         return
     for k in range(cones.count):
         tick()
-        yield OneMatrix(cones, k, F[k * cones.width : (k + 1) * cones.width])
+        yield LargeMatrixShare(cones, k, F[k * cones.width : (k + 1) * cones.width])

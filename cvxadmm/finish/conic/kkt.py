@@ -12,19 +12,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.finish.conic.program import Program
-from cvxadmm.finish.conic.schur import Share, shares
+from cvxadmm.finish.conic.program import ConeProgram
+from cvxadmm.finish.conic.schur import SchurShare, shares
 from cvxadmm.linsolve.system import CALL, DENSE_MATRIX
 from cvxadmm.support.arrays import Array, Mask
 
 
-def _whole_cones(program: Program, rows: Mask) -> Mask:
+def _whole_cones(program: ConeProgram, rows: Mask) -> Mask:
     """The rows of every cone that has one of these."""
     labels = program.cones.labels
     return (np.bincount(labels, rows) > 0)[labels]
 
 
-def _owners(program: Program) -> Mask:
+def _owners(program: ConeProgram) -> Mask:
     """The rows of the cones that each hold variables of their own, with no curvature."""
     F, labels = program.F, program.cones.labels
     rows = np.flatnonzero(~_whole_cones(program, np.diff(F.indptr) != 1))
@@ -36,13 +36,13 @@ def _owners(program: Program) -> Mask:
     return ~_whole_cones(program, ~holds)
 
 
-class Side:
+class ReducedKKT:
     """The conditions with the cones of the rows `own` turned round.
 
     Any other cone on their variables is given slack variables, and turned round too.
     """
 
-    def __init__(self, program: Program, own: Mask) -> None:
+    def __init__(self, program: ConeProgram, own: Mask) -> None:
         self.program, self.cones, self.own = program, program.cones, own
         self.held = program.F.indices[program.F.indptr[:-1][own]]
         self.free = np.ones(program.q.size, bool)
@@ -56,11 +56,11 @@ class Side:
         self.size = self.n + int(self.rows.sum() + self.slack.sum())
 
     @staticmethod
-    def shortest(program: Program) -> "Side":
+    def shortest(program: ConeProgram) -> "ReducedKKT":
         own, labels = _owners(program), program.cones.labels
         wide = own & (np.bincount(labels) > 1)[labels]
-        sides = (Side(program, rows) for rows in (np.zeros_like(own), own, wide))
-        return min(sides, key=lambda side: side.size)
+        choices = (ReducedKKT(program, rows) for rows in (np.zeros_like(own), own, wide))
+        return min(choices, key=lambda kkt: kkt.size)
 
     @cached_property
     def _holding(self) -> sp.csr_array:
@@ -87,7 +87,7 @@ class Side:
         return np.where(self.turned, self._holding.T @ self.program.q, self.program.h)
 
     @cached_property
-    def shares(self) -> list[Share]:
+    def shares(self) -> list[SchurShare]:
         parts, tick = self.cones.parts, self.program.graph.tick
         return [share for batch, at in parts for share in shares(batch, self.F[at], tick)]
 
