@@ -10,8 +10,8 @@ from cvxadmm.driver import Iterate, Result
 from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
 from cvxadmm.plugin import solving as plugin
+from cvxadmm.plugin.registry import register_method
 from cvxadmm.reference import Comparison, compare
-from cvxadmm.registry import register_method
 from cvxadmm.released import register_moved_modules
 from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
 from cvxadmm.teach.plots import plot_blocks, plot_convergence, plot_eigenvalues

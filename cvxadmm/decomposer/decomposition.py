@@ -10,16 +10,16 @@ import numpy as np
 from cvxpy.lin_ops import lin_utils
 
 from cvxadmm.blocks import BlockProblem
-from cvxadmm.decomposer import own_atoms
-from cvxadmm.decomposer.assembly import assemble
-from cvxadmm.decomposer.constants import Constants
-from cvxadmm.decomposer.evaluation import Evaluation
-from cvxadmm.decomposer.inequality_rules import Multipliers
-from cvxadmm.decomposer.repair import Repair
-from cvxadmm.decomposer.survey import TOO_DEEP, Survey
-from cvxadmm.decomposer.tangents import enter_curved_domains, enter_definite_cones
+from cvxadmm.decomposer.affine.analysis import TOO_DEEP, Survey
+from cvxadmm.decomposer.affine.constants import Constants
+from cvxadmm.decomposer.affine.evaluation import Evaluation
+from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
+from cvxadmm.decomposer.assembly.model import assemble
+from cvxadmm.decomposer.recovery.repair import Repair
+from cvxadmm.decomposer.recovery.tangents import enter_curved_domains, enter_definite_cones
+from cvxadmm.decomposer.rules import own_atoms
+from cvxadmm.decomposer.rules.inequalities import Multipliers
 from cvxadmm.decomposer.translator import Translator
-from cvxadmm.decomposer.walk import LINEAR_ATOMS
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array, Indices

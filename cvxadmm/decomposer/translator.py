@@ -17,17 +17,20 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxadmm.decomposer import atom_rules, constraint_rules, forms, own_atoms
-from cvxadmm.decomposer.complexes import Pair, Splitter, or_zero
-from cvxadmm.decomposer.constants import Constants
-from cvxadmm.decomposer.evaluation import TermSizes
-from cvxadmm.decomposer.forms import AffineMap
-from cvxadmm.decomposer.inequality_rules import Reader
-from cvxadmm.decomposer.objective import Objective
-from cvxadmm.decomposer.sketch import Sketch
-from cvxadmm.decomposer.survey import Survey
-from cvxadmm.decomposer.variables import lay_out
-from cvxadmm.decomposer.walk import Walker
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.analysis import Survey
+from cvxadmm.decomposer.affine.builder import Sketch
+from cvxadmm.decomposer.affine.constants import Constants
+from cvxadmm.decomposer.affine.evaluation import TermSizes
+from cvxadmm.decomposer.affine.maps import AffineMap
+from cvxadmm.decomposer.affine.variables import lay_out
+from cvxadmm.decomposer.affine.walk import Walker
+from cvxadmm.decomposer.rules import atoms as atom_rules
+from cvxadmm.decomposer.rules import constraints as constraint_rules
+from cvxadmm.decomposer.rules import own_atoms
+from cvxadmm.decomposer.rules.complexes import Pair, Splitter, or_zero
+from cvxadmm.decomposer.rules.inequalities import Reader
+from cvxadmm.decomposer.rules.objective import Objective
 from cvxadmm.support.arrays import Array, largest
 from cvxadmm.support.rounding import CANCELLED, EPSILON
 

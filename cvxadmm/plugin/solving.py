@@ -16,8 +16,8 @@ from cvxadmm.blocks import BlockProblem
 from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
 from cvxadmm.decomposer import Decomposition
-from cvxadmm.decomposer.audit import Auditor
-from cvxadmm.decomposer.constants import current_value
+from cvxadmm.decomposer.affine.constants import current_value
+from cvxadmm.decomposer.recovery.audit import Auditor
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import Clock, TimeUp
 

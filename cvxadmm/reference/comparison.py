@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cvxadmm.driver import Result
-from cvxadmm.reference import canvas
+from cvxadmm.support import canvas
 from cvxadmm.support.text import columns, for_output, html_table, printable
 
 #: Each numeric column's heading and format.

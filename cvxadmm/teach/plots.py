@@ -11,9 +11,10 @@ from cvxadmm.blocks import BlockProblem
 from cvxadmm.driver import Result
 from cvxadmm.model import Model
 from cvxadmm.plugin.solving import prepare
-from cvxadmm.reference import Comparison, canvas
-from cvxadmm.reference.canvas import COLOURS, literal
+from cvxadmm.reference import Comparison
+from cvxadmm.support import canvas
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.canvas import COLOURS, literal
 from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues
 from cvxadmm.teach.structure import occupied
 from cvxadmm.updates.block import stack_rows

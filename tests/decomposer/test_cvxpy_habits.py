@@ -14,7 +14,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 import cvxadmm
 from cvxadmm import Block, BlockProblem, prox
-from cvxadmm.decomposer import memory
+from cvxadmm.decomposer.affine import size_limit as memory
 
 
 def peak_memory(problem):

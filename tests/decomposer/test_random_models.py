@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from conic_reference import assert_solves
 
 from cvxadmm.decomposer import Decomposition
-from cvxadmm.decomposer.survey import AFFINE, CONCAVE, CONVEX, Survey
-from cvxadmm.decomposer.walk import LINEAR_ATOMS
+from cvxadmm.decomposer.affine.analysis import AFFINE, CONCAVE, CONVEX, Survey
+from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -13,7 +13,7 @@ from conic_reference import needs_1_9
 
 import cvxadmm
 from cvxadmm import driver
-from cvxadmm.decomposer.survey import MAX_DEPTH
+from cvxadmm.decomposer.affine.analysis import MAX_DEPTH
 from cvxadmm.plugin import solving as plugin
 
 rng = np.random.default_rng(0)

@@ -20,14 +20,15 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
-from cvxadmm.decomposer import forms, products
-from cvxadmm.decomposer.constants import Constants, dense
-from cvxadmm.decomposer.forms import SHORT, AffineMap, Triplets, Weight, span
-from cvxadmm.decomposer.memory import TooLarge, require_memory
-from cvxadmm.decomposer.products import Matrix
-from cvxadmm.decomposer.sketch import Sketch
-from cvxadmm.decomposer.survey import CONSTANT, LINEAR, Survey, describe
-from cvxadmm.decomposer.variables import lay_out
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine import products
+from cvxadmm.decomposer.affine.analysis import CONSTANT, LINEAR, Survey, describe
+from cvxadmm.decomposer.affine.builder import Sketch
+from cvxadmm.decomposer.affine.constants import Constants, dense
+from cvxadmm.decomposer.affine.maps import SHORT, AffineMap, Triplets, Weight, span
+from cvxadmm.decomposer.affine.products import Matrix
+from cvxadmm.decomposer.affine.size_limit import TooLarge, require_memory
+from cvxadmm.decomposer.affine.variables import lay_out
 from cvxadmm.operators import Piece
 from cvxadmm.operators.convolution import Convolution
 from cvxadmm.support.arrays import Indices

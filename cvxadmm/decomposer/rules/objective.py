@@ -16,10 +16,10 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxadmm.decomposer.forms import Weight, pick, plain, span
-from cvxadmm.decomposer.memory import TooLarge
-from cvxadmm.decomposer.survey import LINEAR, describe
-from cvxadmm.decomposer.walk import SELECTORS, STACKS, WRAPPERS, is_elementwise
+from cvxadmm.decomposer.affine.analysis import LINEAR, describe
+from cvxadmm.decomposer.affine.maps import Weight, pick, plain, span
+from cvxadmm.decomposer.affine.size_limit import TooLarge
+from cvxadmm.decomposer.affine.walk import SELECTORS, STACKS, WRAPPERS, is_elementwise
 from cvxadmm.support import rounding
 from cvxadmm.support.arrays import Indices
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import AffineMap, Triplets, Weight
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.maps import AffineMap, Triplets, Weight
 from cvxadmm.operators import Piece
 from cvxadmm.prox import Function
 from cvxadmm.support.arrays import Array, Indices, Mask

@@ -7,12 +7,12 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from scipy.optimize import brentq
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.constants import dense
-from cvxadmm.decomposer.forms import AffineMap, Weight, plain, span
-from cvxadmm.decomposer.objective import Rule
-from cvxadmm.decomposer.products import Matrix
-from cvxadmm.decomposer.survey import describe
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.analysis import describe
+from cvxadmm.decomposer.affine.constants import dense
+from cvxadmm.decomposer.affine.maps import AffineMap, Weight, plain, span
+from cvxadmm.decomposer.affine.products import Matrix
+from cvxadmm.decomposer.rules.objective import Rule
 from cvxadmm.prox import Function, as_function
 from cvxadmm.support.arrays import Array, Indices
 

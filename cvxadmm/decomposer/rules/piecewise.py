@@ -11,10 +11,10 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.pnorm import Pnorm
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import AffineMap, Weight, plain
-from cvxadmm.decomposer.objective import over_argument
-from cvxadmm.decomposer.sketch import LOOSE_LIMIT, RampPair
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.builder import LOOSE_LIMIT, RampPair
+from cvxadmm.decomposer.affine.maps import AffineMap, Weight, plain
+from cvxadmm.decomposer.rules.objective import over_argument
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.support import rounding
 

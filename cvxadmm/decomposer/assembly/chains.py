@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxadmm.decomposer.forms import AffineMap, plain, span
-from cvxadmm.decomposer.sketch import Sketch
+from cvxadmm.decomposer.affine.builder import Sketch
+from cvxadmm.decomposer.affine.maps import AffineMap, plain, span
 from cvxadmm.prox import TotalVariation
 from cvxadmm.support.arrays import Array, Indices, Mask
 

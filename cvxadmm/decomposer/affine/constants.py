@@ -13,9 +13,9 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
-from cvxadmm.decomposer.forms import Weight
-from cvxadmm.decomposer.products import Matrix
-from cvxadmm.decomposer.survey import describe
+from cvxadmm.decomposer.affine.analysis import describe
+from cvxadmm.decomposer.affine.maps import Weight
+from cvxadmm.decomposer.affine.products import Matrix
 from cvxadmm.support.arrays import Array
 
 

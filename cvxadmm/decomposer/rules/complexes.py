@@ -10,10 +10,10 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 
-from cvxadmm.decomposer.piecewise_rules import is_norm2
-from cvxadmm.decomposer.survey import CONVEX, describe
-from cvxadmm.decomposer.variables import Layout
-from cvxadmm.decomposer.walk import LINEAR_ATOMS, Walker
+from cvxadmm.decomposer.affine.analysis import CONVEX, describe
+from cvxadmm.decomposer.affine.variables import Layout
+from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS, Walker
+from cvxadmm.decomposer.rules.piecewise import is_norm2
 
 #: The real and the imaginary part, with None for one that is zero.
 Pair = tuple[Any, Any]

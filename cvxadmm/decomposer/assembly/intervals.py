@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, AffineMap, pick, span, stack
-from cvxadmm.decomposer.sketch import Rows
+from cvxadmm.decomposer.affine.builder import Rows
+from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, pick, span, stack
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.prox import Piecewise, Term
 from cvxadmm.support.arrays import Array, Indices, as_slice, compiled

@@ -19,11 +19,11 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxadmm import prox
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.atom_rules import grouped
-from cvxadmm.decomposer.forms import AffineMap, span, zeros
-from cvxadmm.decomposer.piecewise_rules import sign_of, unsigned
-from cvxadmm.decomposer.sketch import Request
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.builder import Request
+from cvxadmm.decomposer.affine.maps import AffineMap, span, zeros
+from cvxadmm.decomposer.rules.atoms import grouped
+from cvxadmm.decomposer.rules.piecewise import sign_of, unsigned
 from cvxadmm.support.arrays import Array
 
 if TYPE_CHECKING:

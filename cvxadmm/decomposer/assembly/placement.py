@@ -7,11 +7,11 @@ from dataclasses import fields
 
 import numpy as np
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.chains import take_chains
-from cvxadmm.decomposer.forms import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
-from cvxadmm.decomposer.intervals import BoundDuals, find_intervals
-from cvxadmm.decomposer.sketch import LOOSE_LIMIT, RampPair, Request, Rows, Sketch
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.builder import LOOSE_LIMIT, RampPair, Request, Rows, Sketch
+from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
+from cvxadmm.decomposer.assembly.chains import take_chains
+from cvxadmm.decomposer.assembly.intervals import BoundDuals, find_intervals
 from cvxadmm.prox import Function, LambdaMax, Piecewise, Term, compose, stack_terms
 from cvxadmm.prox.piecewise import FREE, LEFT, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
 from cvxadmm.support.arrays import Array, Indices, Mask, largest

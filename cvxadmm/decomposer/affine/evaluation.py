@@ -16,9 +16,9 @@ from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.indicator import indicator
 
-from cvxadmm.decomposer.constants import Constants, dense
-from cvxadmm.decomposer.survey import CONSTANT, Survey
-from cvxadmm.decomposer.walk import LINEAR_ATOMS
+from cvxadmm.decomposer.affine.analysis import CONSTANT, Survey
+from cvxadmm.decomposer.affine.constants import Constants, dense
+from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 from cvxadmm.support.arrays import Array
 
 _PRODUCTS = (MulExpression, DivExpression, cp.kron, cp.conv, cp.convolve)

@@ -6,7 +6,7 @@ import pytest
 
 import cvxadmm
 from cvxadmm import prox
-from cvxadmm.decomposer import own_atoms
+from cvxadmm.decomposer.rules import own_atoms
 
 target = np.array([3.0, -1.0, 0.2, 2.0])
 

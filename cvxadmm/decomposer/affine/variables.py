@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.decomposer.constants import Constants, current_value, dense, numbers
-from cvxadmm.decomposer.forms import AffineMap, Weight, pick, span, stack
-from cvxadmm.decomposer.memory import TooLarge, require_memory
-from cvxadmm.decomposer.sketch import Request, Sketch
+from cvxadmm.decomposer.affine.builder import Request, Sketch
+from cvxadmm.decomposer.affine.constants import Constants, current_value, dense, numbers
+from cvxadmm.decomposer.affine.maps import AffineMap, Weight, pick, span, stack
+from cvxadmm.decomposer.affine.size_limit import TooLarge, require_memory
 from cvxadmm.prox import SemidefiniteCone
 from cvxadmm.support.arrays import Array, Indices
 

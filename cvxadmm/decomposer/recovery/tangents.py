@@ -13,10 +13,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import AffineMap
-from cvxadmm.decomposer.repair import Repair
-from cvxadmm.decomposer.variables import Layout
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.maps import AffineMap
+from cvxadmm.decomposer.affine.variables import Layout
+from cvxadmm.decomposer.recovery.repair import Repair
 from cvxadmm.support.arrays import Array
 
 ROUNDS = 12

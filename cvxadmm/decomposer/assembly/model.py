@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import NO_VALUES, AffineMap, spread
-from cvxadmm.decomposer.placement import Placement, require_finite
-from cvxadmm.decomposer.sketch import Rows, Sketch
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.builder import Rows, Sketch
+from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
+from cvxadmm.decomposer.assembly.placement import Placement, require_finite
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array

@@ -11,11 +11,12 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy.special import xlogy
 
 from cvxadmm import prox
-from cvxadmm.decomposer import forms, piecewise_rules
-from cvxadmm.decomposer.forms import AffineMap, Weight, pick
-from cvxadmm.decomposer.objective import Rule, over_argument
-from cvxadmm.decomposer.piecewise_rules import absolute, square, unsigned
-from cvxadmm.decomposer.variables import matrix_order
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.maps import AffineMap, Weight, pick
+from cvxadmm.decomposer.affine.variables import matrix_order
+from cvxadmm.decomposer.rules import piecewise as piecewise_rules
+from cvxadmm.decomposer.rules.objective import Rule, over_argument
+from cvxadmm.decomposer.rules.piecewise import absolute, square, unsigned
 
 if TYPE_CHECKING:
     from cvxadmm.decomposer.translator import Translator

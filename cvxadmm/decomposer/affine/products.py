@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.decomposer.forms import (
+from cvxadmm.decomposer.affine.maps import (
     AffineMap,
     Triplets,
     distinct,
@@ -17,7 +17,7 @@ from cvxadmm.decomposer.forms import (
     span,
     zeros,
 )
-from cvxadmm.decomposer.memory import require_memory
+from cvxadmm.decomposer.affine.size_limit import require_memory
 from cvxadmm.linsolve.ldl.factorisation import Pattern
 from cvxadmm.linsolve.roots import sparse_root
 from cvxadmm.linsolve.system import Tick

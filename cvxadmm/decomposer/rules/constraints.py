@@ -10,12 +10,12 @@ import numpy as np
 from cvxpy import constraints as classes
 
 from cvxadmm import prox
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.atom_rules import matrices
-from cvxadmm.decomposer.forms import AffineMap, span
-from cvxadmm.decomposer.inequality_rules import Multipliers, Reader, at_most, second_order_cones
-from cvxadmm.decomposer.sketch import Request
-from cvxadmm.decomposer.variables import matrix_order
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.builder import Request
+from cvxadmm.decomposer.affine.maps import AffineMap, span
+from cvxadmm.decomposer.affine.variables import matrix_order
+from cvxadmm.decomposer.rules.atoms import matrices
+from cvxadmm.decomposer.rules.inequalities import Multipliers, Reader, at_most, second_order_cones
 from cvxadmm.support.arrays import Array
 
 try:

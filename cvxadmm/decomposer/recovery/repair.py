@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
-from cvxadmm.decomposer import forms
-from cvxadmm.decomposer.forms import NO_INDICES, AffineMap, spread
-from cvxadmm.decomposer.sketch import Sketch
+from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine.builder import Sketch
+from cvxadmm.decomposer.affine.maps import NO_INDICES, AffineMap, spread
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array, largest
 

@@ -12,9 +12,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxadmm.decomposer.constants import dense
+from cvxadmm.decomposer.affine.constants import dense
+from cvxadmm.decomposer.affine.evaluation import Evaluation, NoValue, TermSizes, apply
 from cvxadmm.decomposer.decomposition import Decomposition
-from cvxadmm.decomposer.evaluation import Evaluation, NoValue, TermSizes, apply
 from cvxadmm.support.arrays import Array, largest
 from cvxadmm.support.rounding import CANCELLED
 from cvxadmm.verify.claims import Claim, Doubt

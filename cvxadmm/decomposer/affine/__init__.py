@@ -1,0 +1,1 @@
+"""CVXPY's affine expressions as maps of the model's entries."""

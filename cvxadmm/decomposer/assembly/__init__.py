@@ -1,0 +1,1 @@
+"""From the draft that the rules filled to the flat model."""

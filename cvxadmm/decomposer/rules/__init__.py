@@ -1,0 +1,1 @@
+"""What each nonlinear atom and each constraint becomes."""
