@@ -1,7 +1,9 @@
 """Multi-block ADMM for CVXPY. Importing this registers every method with `Problem.solve`."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
+
+import cvxpy as cp
 
 from cvxadmm import driver, prox
 from cvxadmm.blocks import Block, BlockProblem
@@ -9,9 +11,8 @@ from cvxadmm.decomposer import decompose, register_atom
 from cvxadmm.driver import Iterate, Result
 from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
-from cvxadmm.plugin import solving as plugin
-from cvxadmm.plugin.registry import register_method
-from cvxadmm.reference import Comparison, compare
+from cvxadmm.plugin import registry, solving
+from cvxadmm.reference import Comparison, compare, solve_and_check
 from cvxadmm.released import register_moved_modules
 from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
 from cvxadmm.teach.plots import plot_blocks, plot_convergence, plot_eigenvalues
@@ -40,14 +41,28 @@ __all__ = [
     "spectral_radius",
 ]
 
+_Own = TypeVar("_Own", bound=type[Method])
 
-def iterate(problem: Any, method: str = "sgs-admm", **options: Any) -> Iterator[Iterate]:
+
+def register_method(method: _Own) -> _Own:
+    """Make a subclass of `Method` available by its name, wherever a built-in method is.
+
+    It returns the class, so it serves as a decorator. Registering a name of your own again
+    replaces that method.
+    """
+    registry.register_own(method, solve_and_check)
+    return method
+
+
+def iterate(
+    problem: cp.Problem | BlockProblem, method: str = "sgs-admm", **options: object
+) -> Iterator[Iterate]:
     """Step through a run on a CVXPY problem or a `BlockProblem`, leaving its variables alone."""
     driver.read_options(method, options)
-    blocks, options, guess = plugin.prepare(problem, options)
+    blocks, options, guess = solving.prepare(problem, options)
     return driver.iterate(blocks, method, driver.read_options(method, options), guess)
 
 
 register_moved_modules()
 for _name in METHODS:
-    plugin.register(_name)
+    registry.register(_name, solve_and_check)

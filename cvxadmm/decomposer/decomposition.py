@@ -7,10 +7,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.lin_ops import lin_utils
 
 from cvxadmm.blocks import BlockProblem
-from cvxadmm.decomposer.affine.analysis import TOO_DEEP, Survey
+from cvxadmm.cvxpy_internals import reserve_ids, values_kept
+from cvxadmm.decomposer.affine.analysis import TOO_DEEP, DcpAnalysis, constraint_name
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.evaluation import Evaluation
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
@@ -18,8 +18,8 @@ from cvxadmm.decomposer.assembly.model import assemble
 from cvxadmm.decomposer.recovery.repair import Repair
 from cvxadmm.decomposer.recovery.tangents import enter_curved_domains, enter_definite_cones
 from cvxadmm.decomposer.rules import own_atoms
-from cvxadmm.decomposer.rules.inequalities import Multipliers
-from cvxadmm.decomposer.translator import Translator
+from cvxadmm.decomposer.rules.base import Multipliers
+from cvxadmm.decomposer.translator import TreeTranslator
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array, Indices
@@ -37,61 +37,59 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _reserve_ids(survey: Survey, problem: Any) -> None:
+def _reserve_ids(analysis: DcpAnalysis, problem: cp.Problem) -> None:
     """Keep new variables from taking the ids of a problem that was built in another process."""
-    leaves = (*survey.variables.values(), *survey.parameters.values())
+    leaves = (*analysis.variables.values(), *analysis.parameters.values())
     duals = (variable for c in problem.constraints for variable in c.dual_variables)
-    highest = max((owner.id for owner in (*leaves, *problem.constraints, *duals)), default=0)
-    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
+    reserve_ids(max((owner.id for owner in (*leaves, *problem.constraints, *duals)), default=0))
 
 
 class Decomposition:
     """The model of a problem at its Parameters' present values."""
 
-    def __init__(self, problem: Any, survey: Survey, constants: Constants) -> None:
-        self._survey, self._constants, self._makers = survey, constants, dict(own_atoms.MAKERS)
-        translator = Translator(list(survey.variables.values()), survey.copy(), constants)
-        translator.optimise(problem.objective)
+    def __init__(self, problem: cp.Problem, analysis: DcpAnalysis, constants: Constants) -> None:
+        self._analysis, self._constants, self._makers = analysis, constants, dict(own_atoms.MAKERS)
+        translator = TreeTranslator(list(analysis.variables.values()), analysis.copy(), constants)
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        translator.minimise(problem.objective.expr, self.sign)
         self._readers = []
         for number, constraint in enumerate(problem.constraints):
-            translator.sketch.source = getattr(constraint, "label", None) or f"constraint {number}"
+            translator.builder.source = constraint_name(constraint, number)
             self._readers.append((constraint.id, translator.impose_written(constraint)))
-        translator.sketch.source = "the objective"
-        self.model, placement = assemble(translator.sketch)
+        translator.builder.source = "the objective"
+        self.model, placement = assemble(translator.builder)
         self.problem = BlockProblem.from_model(self.model)
         self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
-        self.repair = Repair(translator.sketch)
+        self.repair = Repair(translator.builder)
         self.objective, self.rewritten = problem.objective.expr, translator.rewritten
-        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        translator.close()
         constants.forget_previous()
 
     @staticmethod
     def of(
-        problem: Any, previous: "Decomposition | None" = None, tick: Tick = lambda: None
+        problem: cp.Problem, previous: "Decomposition | None" = None, tick: Tick = lambda: None
     ) -> "Decomposition":
         """Check and decompose a problem. `previous` is returned if no Parameter has changed."""
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
         try:
             with np.errstate(all="ignore"), _no_collection():
-                survey = previous._survey if previous else Survey(LINEAR_ATOMS)
-                survey.tick = tick
+                analysis = previous._analysis if previous else DcpAnalysis(LINEAR_ATOMS)
+                analysis.tick = tick
                 if previous is None:
-                    survey.check(problem)
-                    _reserve_ids(survey, problem)
+                    analysis.check(problem)
+                    _reserve_ids(analysis, problem)
                 older = previous._constants if previous else None
-                constants = Constants(survey.parameters.values(), older)
+                constants = Constants(analysis.parameters.values(), older)
                 if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
                     return previous
-                return Decomposition(problem, survey, constants)
+                return Decomposition(problem, analysis, constants)
         except RecursionError:
             raise ValueError(TOO_DEEP) from None
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[cp.Variable]:
         return [layout.variable for layout in self._layouts]
 
     def guess(self) -> Array | None:
@@ -131,16 +129,17 @@ class Decomposition:
         units = np.ones(x.size) if units is None else units
         x = enter_definite_cones(self.repair, self.repair(x, units), units)
         if self.repair.curved:
-            x = enter_curved_domains(self.repair, self._layouts, x, units)
+            with values_kept(self.variables):
+                x = enter_curved_domains(self.repair, self._layouts, x, units)
         return x
 
-    def values(self, x: Array) -> dict[int, Any]:
+    def values(self, x: Array) -> dict[int, Array]:
         """Each variable's value by its id. Pass x through `repair` first."""
         return {layout.variable.id: layout.value(x) for layout in self._layouts}
 
-    def evaluation(self, values: dict[int, Any]) -> Evaluation:
-        """The problem's expressions at these values of the variables."""
-        return Evaluation(self._survey, self._constants, values)
+    def evaluation(self, x: Array) -> Evaluation:
+        """The problem's expressions at x."""
+        return Evaluation(self._analysis, self._constants, self.values(x))
 
     def duals(self, point: Point, certificate: bool = False) -> dict[int, Any]:
         """Each constraint's dual (or None) by its id, at a solution or a proof of infeasibility."""
@@ -160,12 +159,12 @@ class Decomposition:
         return duals
 
 
-def _has_expression(block: Any) -> bool:
+def _has_expression(block: object) -> bool:
     members = block if isinstance(block, list | tuple) else [block]
     return any(isinstance(member, cp.Expression) for member in members)
 
 
-def decompose(problem: Any) -> BlockProblem:
+def decompose(problem: cp.Problem) -> BlockProblem:
     """The blocks f_i and A_i, and b, of a CVXPY problem, which is left as it was.
 
     There is a block for each variable, in the order of `problem.variables()`, and then the slacks

@@ -1,23 +1,32 @@
-"""Add a user's method to those that `Problem.solve` knows."""
+"""Add methods to those that `Problem.solve` knows."""
 
 import inspect
-from typing import TypeVar
+from collections.abc import Callable
 
 import cvxpy as cp
 
 from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
-from cvxadmm.plugin import solving as plugin
 
-Own = TypeVar("Own", bound=type[Method])
+#: Takes the problem, the method's name and the options, and gives the optimal value.
+Solve = Callable[..., float]
 
 
-def register_method(method: Own) -> Own:
-    """Make a subclass of `Method` available by its name, wherever a built-in method is.
+def register(name: str, solve: Solve) -> None:
+    """Make `problem.solve(method=name)` call `solve`."""
 
-    It returns the class, so it serves as a decorator. Registering a name of your own again
-    replaces that method.
-    """
+    def solve_by_method(problem: cp.Problem, /, *arguments: object, **options: object) -> float:
+        if any(argument is not None for argument in arguments):
+            raise TypeError(
+                f"solve(method={name!r}) takes options by keyword only, but got {arguments[0]!r}."
+            )
+        return solve(problem, name, **options)
+
+    cp.Problem.register_solve(name, solve_by_method)
+
+
+def register_own(method: type[Method], solve: Solve) -> None:
+    """Check a user's method, and register it."""
     if not (isinstance(method, type) and issubclass(method, Method)):
         raise TypeError(f"Expected a subclass of cvxadmm.Method, but got {method!r}.")
     name = getattr(method, "name", None)
@@ -29,5 +38,4 @@ def register_method(method: Own) -> Own:
     if name in cp.Problem.REGISTERED_SOLVE_METHODS and not replaceable:
         raise ValueError(f"The name {name!r} is taken by another solve method.")
     METHODS[name] = method
-    plugin.register(name)
-    return method
+    register(name, solve)

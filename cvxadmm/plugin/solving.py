@@ -8,13 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
-from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.solution import Solution
 
-from cvxadmm import driver, reference
+from cvxadmm import driver
 from cvxadmm.blocks import BlockProblem
 from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
+from cvxadmm.cvxpy_internals import Solution, record_solution
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine.constants import current_value
 from cvxadmm.decomposer.recovery.audit import Auditor
@@ -33,7 +32,7 @@ REFUSED = {
 
 
 @dataclass
-class _Kept:
+class _SolveCache:
     """What a solve leaves for the next solve of the same problem."""
 
     decomposition: Decomposition | None = None
@@ -58,7 +57,7 @@ def _own_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def prepare(
-    problem: Any, options: dict[str, Any]
+    problem: cp.Problem | BlockProblem, options: dict[str, Any]
 ) -> tuple[BlockProblem, dict[str, Any], Array | None]:
     """A CVXPY problem or a `BlockProblem` as the driver takes it, its options and a guess."""
     options = _own_options(options)
@@ -73,13 +72,13 @@ def prepare(
     return decomposition.problem, options, decomposition.guess()
 
 
-def _solution(kept: _Kept, auditor: Auditor, result: driver.Result) -> Solution:
+def _solution(kept: _SolveCache, auditor: Auditor, result: driver.Result) -> Solution:
     status, point, decomposition = result.status, result.point, auditor.decomposition
     values, duals, kept.written = {}, {}, None
     if status in settings.SOLUTION_PRESENT:
         units = np.ones(point.x.size) if kept.memory.units is None else kept.memory.units
         answer = auditor.answer(point.x, units)
-        values, duals, kept.written = answer.values, decomposition.duals(point), answer.x
+        values, duals, kept.written = answer.at.variables, decomposition.duals(point), answer.x
         if answer.objective is not None and (
             status == cp.USER_LIMIT or np.isfinite(answer.objective)
         ):
@@ -89,15 +88,15 @@ def _solution(kept: _Kept, auditor: Auditor, result: driver.Result) -> Solution:
     return Solution(status, np.float64(decomposition.sign * result.value), values, duals, {})
 
 
-def _unsolved(variables: list[Any]) -> Solution:
+def _unsolved(variables: list[cp.Variable]) -> Solution:
     """CVXPY wants values with `user_limit`, so the variables keep theirs or get zeros."""
     zeros = {v.id: v.project(np.zeros(v.shape)) for v in variables if current_value(v) is None}
     values = {v.id: zeros[v.id] if v.id in zeros else current_value(v) for v in variables}
     return Solution(cp.USER_LIMIT, np.nan, values, {}, {})
 
 
-def _write(problem: Any, variables: list[Any], solution: Solution, method: str) -> None:
-    """What `Problem.unpack_results` does, without its two further walks over the problem."""
+def _write(problem: cp.Problem, variables: list[cp.Variable], solution: Solution) -> None:
+    """Give the variables and the duals their values."""
     for variable in variables:
         variable.save_value(solution.primal_vars.get(variable.id))
     for constraint in problem.constraints:
@@ -107,11 +106,9 @@ def _write(problem: Any, variables: list[Any], solution: Solution, method: str) 
                 variable.save_value(dual and np.asarray(dual[k]))
         else:
             constraint.save_dual_value(dual)
-    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
-    problem._solver_stats = SolverStats.from_dict(solution.attr, method)
 
 
-def _guess(kept: _Kept, decomposition: Decomposition, options: Options) -> Array | None:
+def _guess(kept: _SolveCache, decomposition: Decomposition, options: Options) -> Array | None:
     """The variables' values, unless the driver's memory has that point and its multipliers too."""
     guess = decomposition.guess() if options.warm_start else None
     if guess is None or kept.written is None or options.textbook:
@@ -120,15 +117,12 @@ def _guess(kept: _Kept, decomposition: Decomposition, options: Options) -> Array
     return None if np.array_equal(guess[own], kept.written[own]) else guess
 
 
-def solve(problem: Any, method: str, /, **options: Any) -> Any:
+def solve(problem: cp.Problem, method: str, /, **options: object) -> float:
     """Solve a CVXPY problem, and fill in its status, values, duals and statistics."""
     began = time.perf_counter()
-    options = _own_options(options)
-    check = options.pop("check", None)
-    reference.read_check(check)
-    checked = driver.read_options(method, options)
+    checked = driver.read_options(method, _own_options(options))
 
-    kept = getattr(problem, KEPT, None) or _Kept()
+    kept = getattr(problem, KEPT, None) or _SolveCache()
     clock = Clock(checked.time_limit, began)
     try:
         decomposition = Decomposition.of(problem, kept.decomposition, clock.tick)
@@ -137,7 +131,7 @@ def solve(problem: Any, method: str, /, **options: Any) -> Any:
         result, solution = driver.not_begun(method, clock.seconds), _unsolved(variables)
     else:
         checked = replace(checked, blocks=decomposition.partition(checked.blocks))
-        kept = kept if checked.warm_start else _Kept()
+        kept = kept if checked.warm_start else _SolveCache()
         kept.decomposition, variables = decomposition, decomposition.variables
         setattr(problem, KEPT, kept)
         guess, auditor = _guess(kept, decomposition, checked), Auditor(decomposition)
@@ -146,30 +140,14 @@ def solve(problem: Any, method: str, /, **options: Any) -> Any:
         result = driver.run(blocks, method, checked, guess, kept.memory, began, auditor)
         with np.errstate(all="ignore"):
             solution = _solution(kept, auditor, result)
-    seconds = time.perf_counter() - decomposed
     solution.attr.update(
-        solve_time=seconds,
+        solve_time=time.perf_counter() - decomposed,
         setup_time=decomposed - began,
         num_iters=result.iterations,
         solver_specific_stats=result,
     )
-    _write(problem, variables, solution, method)
-    problem._compilation_time, problem._solve_time = decomposed - began, seconds
+    _write(problem, variables, solution)
+    record_solution(problem, solution, method)
     if solution.status in settings.INACCURATE:
-        warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=4)
-    if check:
-        reference.check(problem, result, check)
+        warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=5)
     return problem.value
-
-
-def register(name: str) -> None:
-    """Make `problem.solve(method=name)` work."""
-
-    def solve_by_method(problem: Any, /, *arguments: Any, **options: Any) -> Any:
-        if any(argument is not None for argument in arguments):
-            raise TypeError(
-                f"solve(method={name!r}) takes options by keyword only, but got {arguments[0]!r}."
-            )
-        return solve(problem, name, **options)
-
-    cp.Problem.register_solve(name, solve_by_method)

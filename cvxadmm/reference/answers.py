@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy import settings
 
+from cvxadmm.cvxpy_internals import store_value, stored_value, values_kept
+from cvxadmm.decomposer.affine.analysis import constraint_name
+from cvxadmm.decomposer.affine.maps import dense
+from cvxadmm.driver import Result
 from cvxadmm.support.arrays import Array
 
 #: What CVXPY raises for an expression that it can solve with but not evaluate.
 NOT_EVALUATED = (ValueError, TypeError, NotImplementedError, AssertionError, cp.SolverError)
+#: Variables move by this share to show their terms' sizes: above rounding, yet inside domains.
 NUDGE = 1e-2
-#: An objective near zero is judged on a scale between these.
-OBJECTIVE_FLOORS = (1e-4, 1.0)
+#: An objective near zero is judged on this share of its terms' size, kept between the floors.
+TERMS_SHARE, OBJECTIVE_FLOORS = 1e-2, (1e-4, 1.0)
 
 
 @dataclass
@@ -38,7 +40,7 @@ class Answer:
     duals: list[Array | None] = field(default_factory=list)
     iterations: int | None = None
     seconds: float = math.nan
-    result: Any = None
+    result: Result | None = None
 
     @property
     def claim(self) -> str | None:
@@ -52,27 +54,16 @@ class Answer:
         return self.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) and not self.violated
 
 
-def leaves(problem: Any) -> list[Any]:
+def leaves(problem: cp.Problem) -> list[cp.Variable]:
     """All that a solve gives a value: the variables and the duals."""
     return [*problem.variables(), *(v for c in problem.constraints for v in c.dual_variables)]
 
 
-@contextmanager
-def values_kept(problem: Any) -> Iterator[None]:
-    """Put back the values of the variables and the duals, however the block ends."""
-    saved = [(leaf, leaf._value) for leaf in leaves(problem)]
-    try:
-        yield
-    finally:
-        for leaf, value in saved:
-            leaf._value = value
+def _flat(value: object) -> Array:
+    return np.ravel(dense(value), order="F")
 
 
-def _flat(value: Any) -> Array:
-    return np.ravel(value.toarray() if sp.issparse(value) else value, order="F")
-
-
-def _values(expressions: list[Any]) -> list[Array]:
+def _values(expressions: list[cp.Expression]) -> list[Array]:
     values = []
     for expression in expressions:
         try:
@@ -82,31 +73,31 @@ def _values(expressions: list[Any]) -> list[Array]:
     return values
 
 
-def _term_sizes(problem: Any, expressions: list[Any]) -> list[Array]:
+def _term_sizes(problem: cp.Problem, expressions: list[cp.Expression]) -> list[Array]:
     """The size of the terms that sum to each entry, seen by nudging the variables at random."""
     here, random = _values(expressions), np.random.default_rng(0)
     sizes = [np.zeros(value.size) for value in here]
     for _ in range(3):
-        with values_kept(problem):
+        with values_kept(problem.variables()):
             for variable in problem.variables():
-                noise = random.uniform(-NUDGE, NUDGE, np.shape(variable._value))
+                noise = random.uniform(-NUDGE, NUDGE, np.shape(stored_value(variable)))
                 if noise.ndim > 1 and noise.shape[-1] == noise.shape[-2]:
                     noise = (noise + noise.swapaxes(-1, -2)) / 2  # symmetric stays symmetric
-                variable._value = variable._value * (1 + noise)
+                store_value(variable, stored_value(variable) * (1 + noise))
             for size, old, new in zip(sizes, here, _values(expressions), strict=True):
                 np.fmax(size, np.nan_to_num(np.abs(new - old), posinf=0.0) / NUDGE, out=size)
     return sizes
 
 
-def _named_constraints(problem: Any) -> Iterator[tuple[str, Any]]:
+def _named_constraints(problem: cp.Problem) -> Iterator[tuple[str, cp.Constraint]]:
     for number, constraint in enumerate(problem.constraints):
-        yield getattr(constraint, "label", None) or f"constraint {number}", constraint
+        yield constraint_name(constraint, number), constraint
     for variable in problem.variables():
         for constraint in variable.domain:
             yield f"the attributes of {variable.name()}", constraint
 
 
-def _measure_violation(problem: Any, answer: Answer, tolerance: float) -> None:
+def _measure_violation(problem: cp.Problem, answer: Answer, tolerance: float) -> None:
     """The largest violation, and whether any exceeds tolerance·max(1, the size of its terms)."""
     answer.violation, suspects = 0.0, []
     for name, constraint in _named_constraints(problem):
@@ -131,28 +122,30 @@ def _measure_violation(problem: Any, answer: Answer, tolerance: float) -> None:
             answer.violated, largest = name, share
 
 
-def _dual(constraint: Any) -> Array | None:
-    parts = [variable._value for variable in constraint.dual_variables]
+def _dual(constraint: cp.Constraint) -> Array | None:
+    parts = [stored_value(variable) for variable in constraint.dual_variables]
     known = parts and all(part is not None for part in parts)
     return np.concatenate([_flat(part) for part in parts]) if known else None
 
 
-def read(problem: Any, answer: Answer, tolerance: float) -> Answer:
+def read(problem: cp.Problem, answer: Answer, tolerance: float) -> Answer:
     """Fill in an answer from the problem that has just been solved."""
     answer.iterations = problem.solver_stats and problem.solver_stats.num_iters
     if problem.value is not None:
         answer.objective = float(np.real(problem.value))
     variables = problem.variables()
-    if answer.status not in settings.SOLUTION_PRESENT or any(v._value is None for v in variables):
+    if answer.status not in settings.SOLUTION_PRESENT or any(
+        stored_value(v) is None for v in variables
+    ):
         return answer
     if not math.isfinite(answer.objective):  # rounding may leave a point just outside a domain
         answer.objective = float(problem.solution.opt_val)
-    answer.variables = np.concatenate([np.zeros(0), *(_flat(v._value) for v in variables)])
+    answer.variables = np.concatenate([np.zeros(0), *(_flat(stored_value(v)) for v in variables)])
     answer.duals = [_dual(constraint) for constraint in problem.constraints]
     _measure_violation(problem, answer, tolerance)
     answer.objective_scale = abs(answer.objective)
     if answer.is_reference and answer.objective_scale < OBJECTIVE_FLOORS[1]:
         (terms,) = _term_sizes(problem, [problem.objective.expr])
-        floor = float(np.clip(1e-2 * terms[0], *OBJECTIVE_FLOORS))
+        floor = float(np.clip(TERMS_SHARE * terms[0], *OBJECTIVE_FLOORS))
         answer.objective_scale = max(answer.objective_scale, floor)
     return answer

@@ -5,13 +5,17 @@ import io
 import math
 import os
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cvxadmm.driver import Result
 from cvxadmm.support import canvas
 from cvxadmm.support.text import columns, for_output, html_table, printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Each numeric column's heading and format.
 NUMBERS = {
@@ -58,7 +62,7 @@ class Row:
         return [self.name, self.status, *map(self._shown, NUMBERS), verdict]
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: str | float | None) -> str | float:
     """A cell that a spreadsheet will not run as a formula."""
     if not isinstance(value, str):
         return "" if value is None or math.isnan(value) else value
@@ -86,7 +90,7 @@ class Comparison:
                 return row
         raise KeyError(f"No row {name!r}; there are {', '.join(row.name for row in self.rows)}.")
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
     def _remarks(self) -> list[str]:
@@ -109,7 +113,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         return html_table(HEADINGS, (row._cells() for row in self.rows), below=self._remarks())
 
-    def _records(self) -> list[list[Any]]:
+    def _records(self) -> list[list[str | float | None]]:
         return [[getattr(row, column) for column in COLUMNS] for row in self.rows]
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
@@ -131,7 +135,7 @@ class Comparison:
         frame = pandas.DataFrame(self._records(), columns=list(COLUMNS))
         return frame.astype({"iterations": "Int64", "agrees": "boolean"})
 
-    def plot(self, column: str = "seconds", *, ax: Any = None) -> Any:
+    def plot(self, column: str = "seconds", *, ax: "Axes | None" = None) -> "Axes":
         """A bar for each row, of any numeric column. Returns the Matplotlib axes."""
         if column not in NUMBERS:
             raise ValueError(f"column must be one of {', '.join(NUMBERS)}, not {column!r}.")

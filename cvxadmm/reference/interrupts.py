@@ -25,7 +25,9 @@ def _was_interrupted(solver: str, answer: Any) -> bool:
     return solver == cp.ECOS and answer["info"]["exitFlag"] == ECOS_INTERRUPTED
 
 
-def _heeding_ctrl_c(solver: str, solve: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def _heeding_ctrl_c(
+    solver: str, solve: Callable[..., Any], *args: object, **options: object
+) -> Any:
     handler, work = signal.getsignal(signal.SIGINT), partial(solve, *args, **options)
     # OSQP stops and says why, which is better than leaving it to run on. Only the main thread gets
     # signals.
@@ -47,7 +49,7 @@ def _take_back(handler: Any) -> None:
 class Interruptible(cp.Problem):
     """A problem whose solver gives way to Ctrl-C."""
 
-    def get_problem_data(self, *args: Any, **options: Any) -> Any:
+    def get_problem_data(self, *args: object, **options: object) -> tuple:
         data, chain, inverse = super().get_problem_data(*args, **options)
         chain.solve_via_data = partial(_heeding_ctrl_c, chain.solver.name(), chain.solve_via_data)
         return data, chain, inverse

@@ -14,18 +14,21 @@ import numpy as np
 from cvxpy import settings
 
 from cvxadmm.context.options import is_number
+from cvxadmm.cvxpy_internals import store_value, stored_value, values_kept
 from cvxadmm.decomposer import Decomposition
-from cvxadmm.driver import Result, read_options
+from cvxadmm.driver import read_options
 from cvxadmm.driver.table import METHODS
-from cvxadmm.reference.answers import Answer, leaves, read, values_kept
+from cvxadmm.plugin import solving
+from cvxadmm.reference.answers import Answer, leaves, read
 from cvxadmm.reference.comparison import Comparison
 from cvxadmm.reference.interrupts import Interruptible
 from cvxadmm.reference.judging import judge
 from cvxadmm.support.quiet import quietly
 
+#: Answers agree within this share: loose enough for a first-order method at its defaults.
 TOLERANCE = 1e-3
 # At their defaults the first-order solvers are too rough to judge another solver by.
-ACCURATE: dict[str, dict[str, Any]] = {
+ACCURATE: dict[str, dict[str, float]] = {
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-7, "max_iter": 50_000},
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
 }
@@ -48,22 +51,17 @@ def _unknown(name: str) -> str:
 
 
 @contextmanager
-def _borrowed(problem: Any) -> Iterator[None]:
+def _borrowed(problem: cp.Problem) -> Iterator[None]:
     """Work on the problem's variables without a warning, and put their values back."""
-    with values_kept(problem), quietly(), np.errstate(all="ignore"):
+    with values_kept(leaves(problem)), quietly(), np.errstate(all="ignore"):
         yield
-
-
-def _twin(problem: Any, kind: Any = cp.Problem) -> Any:
-    """The same model, with a status, statistics and warm-start memory of its own."""
-    return kind(problem.objective, problem.constraints)
 
 
 def _first_line(error: Exception) -> str:
     return str(error).strip().split("\n")[0] or type(error).__name__
 
 
-def _ask_reference(problem: Any, name: str, tolerance: float) -> Answer:
+def _ask_reference(problem: cp.Problem, name: str, tolerance: float) -> Answer:
     if reason := _unknown(name):
         return Answer(name, True, "not_installed", reason)
     name = name.upper()
@@ -73,20 +71,22 @@ def _ask_reference(problem: Any, name: str, tolerance: float) -> Answer:
     with _borrowed(problem):
         # CVXPY would start from the values under test, and a missing dual would leave a stale one.
         for leaf in leaves(problem):
-            leaf._value = None
-        twin, began = _twin(problem, Interruptible), time.perf_counter()
+            store_value(leaf, None)
+        copy, began = Interruptible(problem.objective, problem.constraints), time.perf_counter()
         try:
-            twin.solve(solver=name, **ACCURATE.get(name, {}))
+            copy.solve(solver=name, **ACCURATE.get(name, {}))
         except Exception as error:  # another solver's failure, of any kind, is a row
             reason = _first_line(error)
             refused = isinstance(error, NotImplementedError) or REFUSAL.search(str(error))
             return Answer(name, True, "unsupported" if refused else "solver_error", reason)
         seconds = time.perf_counter() - began
-        return read(twin, Answer(name, True, twin.status, seconds=seconds), tolerance)
+        return read(copy, Answer(name, True, copy.status, seconds=seconds), tolerance)
 
 
-def _ask_default_references(problem: Any, tolerance: float) -> list[Answer]:
-    """OSQP for a QP, else ECOS, else Clarabel: the next is asked until one answers firmly."""
+def _ask_references(problem: cp.Problem, names: list[str] | None, tolerance: float) -> list[Answer]:
+    """Those named. By default OSQP for a QP, else ECOS, else Clarabel, until one answers firmly."""
+    if names is not None:
+        return [_ask_reference(problem, name, tolerance) for name in names]
     names = [name for name in ("OSQP", "ECOS") if name in _installed()]
     answers = []
     for name in [*names, "CLARABEL"]:
@@ -98,20 +98,23 @@ def _ask_default_references(problem: Any, tolerance: float) -> list[Answer]:
     return answers
 
 
-def _own_answer(problem: Any, name: str, result: Result, seconds: float) -> Answer:
-    return Answer(name, False, problem.status, result.message, seconds=seconds, result=result)
+def _own_answer(problem: cp.Problem, name: str, seconds: float, tolerance: float) -> Answer:
+    result = problem.solver_stats.extra_stats
+    answer = Answer(name, False, problem.status, result.message, seconds=seconds, result=result)
+    return read(problem, answer, tolerance)
 
 
-def _ask_method(problem: Any, name: str, options: dict[str, Any], tolerance: float) -> Answer:
+def _ask_method(
+    problem: cp.Problem, name: str, options: dict[str, object], tolerance: float
+) -> Answer:
     with _borrowed(problem):
-        twin, began = _twin(problem), time.perf_counter()
+        # The same model, with a status, statistics and warm-start memory of its own.
+        copy, began = cp.Problem(problem.objective, problem.constraints), time.perf_counter()
         try:
-            twin.solve(method=name, **options)
+            copy.solve(method=name, **options)
         except (ValueError, cp.SolverError) as error:
             return Answer(name, False, "unsupported", _first_line(error))
-        seconds = time.perf_counter() - began
-        answer = _own_answer(twin, name, twin.solver_stats.extra_stats, seconds)
-        return read(twin, answer, tolerance)
+        return _own_answer(copy, name, time.perf_counter() - began, tolerance)
 
 
 def _names(given: Any, what: str) -> list[str]:
@@ -121,7 +124,7 @@ def _names(given: Any, what: str) -> list[str]:
     return names
 
 
-def _share_options(methods: list[str], options: dict[str, Any]) -> list[dict[str, Any]]:
+def _share_options(methods: list[str], options: dict[str, object]) -> list[dict[str, object]]:
     """Each method's options. One that belongs to only some of the methods goes only to them."""
     owned = {option for name in methods if name in METHODS for option in METHODS[name].options}
     shares = []
@@ -132,20 +135,20 @@ def _share_options(methods: list[str], options: dict[str, Any]) -> list[dict[str
     return shares
 
 
-def _holds_last_solution(problem: Any) -> bool:
+def _holds_last_solution(problem: cp.Problem) -> bool:
     """Were the variables' values left by a solve, rather than set by the user?"""
     written = problem.solution.primal_vars if problem.solution else {}
     dense = [variable for variable in problem.variables() if variable.sparse_idx is None]
-    return bool(written) and all(v._value is written.get(v.id) for v in dense)
+    return bool(written) and all(stored_value(v) is written.get(v.id) for v in dense)
 
 
 def compare(
-    problem: Any,
+    problem: cp.Problem,
     methods: Iterable[str] = ("sgs-admm",),
     references: Iterable[str] | None = None,
     *,
     tolerance: float = TOLERANCE,
-    **options: Any,
+    **options: object,
 ) -> Comparison:
     """Solve a CVXPY problem with each method and each reference solver, and leave it as it was.
 
@@ -169,30 +172,25 @@ def compare(
 
     runs = zip(methods, shares, strict=True)
     answers = [_ask_method(problem, name, share, tolerance) for name, share in runs]
-    if references is None:
-        answers += _ask_default_references(problem, tolerance)
-    else:
-        answers += [_ask_reference(problem, name, tolerance) for name in references]
-    return judge(answers, tolerance)
+    return judge(answers + _ask_references(problem, references, tolerance), tolerance)
 
 
-def read_check(check: Any) -> None:
-    """Raise a ValueError unless `check` is a switch or the name of a solver that CVXPY knows."""
+def solve_and_check(
+    problem: cp.Problem, method: str, /, check: object = None, **options: object
+) -> float:
+    """Solve. If `check` is True or names a solver, warn unless that reference agrees."""
     if not (check is None or isinstance(check, bool | np.bool_ | str)):
         raise ValueError(f"Option 'check' must be True, False or a solver's name, not {check!r}.")
     if isinstance(check, str) and (reason := _unknown(check)):
         raise ValueError(f"Option 'check': {reason}")
-
-
-def check(problem: Any, result: Result, solver: bool | str) -> None:
-    """Set a solved problem's answer against a reference's, and warn unless they agree."""
+    value = solving.solve(problem, method, **options)
+    if not check:
+        return value
+    result = problem.solver_stats.extra_stats
     with _borrowed(problem):
-        own = _own_answer(problem, result.plan.method, result, result.seconds)
-        answers = [read(problem, own, TOLERANCE)]
-    if isinstance(solver, str):
-        answers.append(_ask_reference(problem, solver, TOLERANCE))
-    else:
-        answers += _ask_default_references(problem, TOLERANCE)
+        answers = [_own_answer(problem, result.plan.method, result.seconds, TOLERANCE)]
+    answers += _ask_references(problem, [check] if isinstance(check, str) else None, TOLERANCE)
     result.comparison = comparison = judge(answers, TOLERANCE)
     if not comparison.agree:
-        warnings.warn(f"The check did not confirm the answer.\n{comparison}", stacklevel=5)
+        warnings.warn(f"The check did not confirm the answer.\n{comparison}", stacklevel=4)
+    return value

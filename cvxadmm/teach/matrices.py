@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
+import cvxpy as cp
 import numpy as np
 from scipy.linalg import matrix_balance
 
+from cvxadmm.blocks import BlockProblem
 from cvxadmm.context.setup import Setup
 from cvxadmm.driver import read_options
 from cvxadmm.driver.table import METHODS
@@ -17,26 +19,33 @@ from cvxadmm.methods.base import Algorithm
 from cvxadmm.plugin.solving import prepare
 from cvxadmm.support.arrays import Array, Indices
 
-# A random method's mean is exact if this many block updates cover every order, else sampled.
-MOST_UPDATES = 400_000
+#: A random method's mean is exact if so many block updates cover every order, or if the orders are
+#: as few as those of six blocks. Otherwise it is sampled: time against accuracy.
+MOST_UPDATES, FEW_ORDERS = 400_000, 720
 SAMPLES = (20, 2000)
+#: A step that misses linearity by this share, and a singular value below that one, are rounding.
+NONLINEAR, SINGULAR = 1e-7, 1e-12
 
 
-class _Script:
+class _FixedOrders:
     """Stands in for a method's `random`, so that every column sees the same orders."""
 
     def __init__(self) -> None:
         self.sizes: list[int] = []
         self.orders: Iterator[Indices] | None = None
 
-    def permutation(self, size: int) -> Indices:
-        if self.orders is not None:
-            return next(self.orders, np.arange(size))
-        self.sizes.append(size)
-        return np.arange(size)
+    def permutation(self, items: int | Sequence[int]) -> Indices:
+        listed = np.asarray(items) if np.ndim(items) else np.arange(items)  # type: ignore[arg-type]
+        if self.orders is None:
+            self.sizes.append(len(listed))
+            return listed
+        return listed[next(self.orders, np.arange(len(listed)))]
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise ValueError(f"The mean step is over random.permutation alone, not random.{name}.")
 
 
-def _begin(problem: Any, method: str, given: dict[str, Any]) -> Algorithm:
+def _begin(problem: cp.Problem | BlockProblem, method: str, given: dict[str, Any]) -> Algorithm:
     """The textbook method on the problem without its constant terms, so that the step is linear."""
     if not given.get("textbook", True):
         raise ValueError("An iteration matrix is that of the textbook step; leave textbook out.")
@@ -57,7 +66,7 @@ def _begin(problem: Any, method: str, given: dict[str, Any]) -> Algorithm:
 def _draws(sizes: list[int], columns: int, seed: int) -> list[tuple[Indices, ...]]:
     """The permutations that one step may draw: all of them if they are few, else a sample."""
     affordable = MOST_UPDATES // max(columns * sum(sizes), 1)
-    if math.prod(math.factorial(min(size, 20)) for size in sizes) <= max(affordable, 720):
+    if math.prod(math.factorial(min(size, 20)) for size in sizes) <= max(affordable, FEW_ORDERS):
         each = ([np.array(p, np.intp) for p in itertools.permutations(range(n))] for n in sizes)
         return list(itertools.product(*each))
     random, count = np.random.default_rng(seed), min(max(affordable, SAMPLES[0]), SAMPLES[1])
@@ -65,18 +74,17 @@ def _draws(sizes: list[int], columns: int, seed: int) -> list[tuple[Indices, ...
 
 
 def _mean_matrix(run: Algorithm) -> Array:
-    script, size = _Script(), run.state.size
+    fixed, size = _FixedOrders(), run.state.size
     if not fits(5 * size * size):
         raise ValueError(f"The iteration matrix would be {size:,}×{size:,}, which does not fit.")
-    if hasattr(run, "random"):
-        run.random = script
+    run.random = fixed  # type: ignore[attr-defined]  # a method that draws nothing ignores it
     probe = np.random.default_rng(0).standard_normal(size)
     run.state = probe.copy()
     run.step()
     first = run.state
 
     def image(state: Array, orders: tuple[Indices, ...]) -> Array:
-        script.orders, run.state = iter(orders), state.copy()
+        fixed.orders, run.state = iter(orders), state.copy()
         run.step()
         return run.state
 
@@ -84,19 +92,21 @@ def _mean_matrix(run: Algorithm) -> Array:
         return np.array([image(column, orders) for column in np.eye(size)]).reshape(size, size).T
 
     plain = matrix(())
-    if not np.linalg.norm(plain @ probe - first) <= 1e-7 * (1 + np.linalg.norm(plain)):
+    if not np.linalg.norm(plain @ probe - first) <= NONLINEAR * (1 + np.linalg.norm(plain)):
         raise ValueError(
             f"With these options the step of {run.name} is not a fixed linear map, so it has no "
             "iteration matrix. An inner tolerance, conjugate gradients and adaptive steps all "
             "depend on the iterate."
         )
-    if not script.sizes:
+    if not fixed.sizes:
         return plain
-    draws = _draws(script.sizes, size, run.setup.options.seed)
+    draws = _draws(fixed.sizes, size, run.setup.options.seed)
     return sum(map(matrix, draws), np.zeros((size, size))) / len(draws)
 
 
-def iteration_matrix(problem: Any, method: str = "sgs-admm", **options: Any) -> Array:
+def iteration_matrix(
+    problem: cp.Problem | BlockProblem, method: str = "sgs-admm", **options: object
+) -> Array:
     """M, where one textbook step takes the error w − w* to M(w − w*).
 
     w is the blocks' entries, then the multiplier, then whatever else the method keeps. M comes from
@@ -121,11 +131,13 @@ def moving_eigenvalues(matrix: Array) -> np.ndarray:
     # Balancing M − I, whose diagonal is left out, keeps the units of x and y from mattering.
     change = matrix_balance(matrix - np.eye(len(matrix)), permute=False)[0]
     _, values, directions = np.linalg.svd(change)
-    moving = directions[values > 1e-12 * max(values[0], 1.0)]
+    moving = directions[values > SINGULAR * max(values[0], 1.0)]
     return 1 + np.linalg.eigvals(moving @ change @ moving.T)
 
 
-def spectral_radius(problem: Any, method: str = "sgs-admm", **options: Any) -> float:
+def spectral_radius(
+    problem: cp.Problem | BlockProblem, method: str = "sgs-admm", **options: object
+) -> float:
     """The factor by which the textbook step shrinks the distance to the solutions, in the long run.
 
     Above 1 the method diverges from almost every start. It is the largest modulus among the

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from itertools import cycle, groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,12 +19,15 @@ from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues
 from cvxadmm.teach.structure import occupied
 from cvxadmm.updates.block import stack_rows
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 QUANTITIES = ("residual", "primal_residual", "dual_residual", "objective", "rho")
 # The picture of a matrix has at most this many cells a side, and this many labels.
 CELLS, LABELS = 240, 12
 
 
-def _result(run: Any) -> Result:
+def _result(run: object) -> Result:
     if isinstance(run, cp.Problem):
         run = run.solver_stats and run.solver_stats.extra_stats
         if not isinstance(run, Result):
@@ -34,7 +37,7 @@ def _result(run: Any) -> Result:
     return run
 
 
-def _labelled(runs: Any) -> list[tuple[str, Result]]:
+def _labelled(runs: object) -> list[tuple[str, Result]]:
     if isinstance(runs, Comparison):
         return [(row.name, row.result) for row in runs.rows if row.result is not None]
     if isinstance(runs, Mapping):
@@ -51,8 +54,12 @@ def _series(result: Result, quantity: str) -> Array:
 
 
 def plot_convergence(
-    results: Any, quantity: str | None = None, *, against: str = "iteration", ax: Any = None
-) -> Any:
+    results: object,
+    quantity: str | None = None,
+    *,
+    against: str = "iteration",
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The history of one run, or of several side by side.
 
     `results` is a `Result` or a solved problem, a list of them, a dict of them by label, or a
@@ -118,7 +125,7 @@ def _spaced(middles: Array, sizes: Array, gap: float) -> list[int]:
     return sorted(kept)
 
 
-def _label_blocks(ax: Any, problem: BlockProblem, sizes: Array) -> None:
+def _label_blocks(ax: "Axes", problem: BlockProblem, sizes: Array) -> None:
     ends = np.cumsum(sizes)
     middles, few = ends - sizes / 2, sizes.size <= 5
     kept = _spaced(middles, sizes, ends[-1] / (7 if few else LABELS))
@@ -133,7 +140,7 @@ def _label_blocks(ax: Any, problem: BlockProblem, sizes: Array) -> None:
         ax.vlines(ends[:-1], *ax.get_ylim(), color="#333333", linewidth=0.8)
 
 
-def plot_blocks(problem: Any, *, ax: Any = None) -> Any:
+def plot_blocks(problem: cp.Problem | BlockProblem, *, ax: "Axes | None" = None) -> "Axes":
     """Where [A_1 … A_N] has entries, in a colour for each block.
 
     `problem` is a CVXPY problem or a `BlockProblem`. The rows of the objective's least-squares
@@ -177,7 +184,9 @@ def plot_blocks(problem: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _matrices(subject: Any, method: Any, options: dict[str, Any]) -> dict[str, Any]:
+def _matrices(
+    subject: Any, method: str | Iterable[str] | None, options: dict[str, Any]
+) -> dict[str, Array]:
     if isinstance(subject, cp.Problem | BlockProblem):
         names = [method or "sgs-admm"] if isinstance(method, str | None) else method
         return {name: iteration_matrix(subject, name, **options) for name in names}
@@ -191,8 +200,12 @@ def _matrices(subject: Any, method: Any, options: dict[str, Any]) -> dict[str, A
 
 
 def plot_eigenvalues(
-    subject: Any, method: str | Iterable[str] | None = None, *, ax: Any = None, **options: Any
-) -> Any:
+    subject: Any,
+    method: str | Iterable[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **options: object,
+) -> "Axes":
     """An iteration matrix's eigenvalues against the unit circle. Any outside it mean divergence.
 
     `subject` is a problem, with one method or several and their options, as for

@@ -14,7 +14,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 import cvxadmm
 from cvxadmm import Block, BlockProblem, prox
-from cvxadmm.decomposer.affine import size_limit as memory
+from cvxadmm.decomposer.affine import size_limit
 
 
 def peak_memory(problem):
@@ -108,7 +108,7 @@ def test_a_state_that_is_used_twice_in_each_step_does_not_double():
 
 
 def test_what_cannot_fit_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(memory, "memory_limit", lambda: 1e6)
+    monkeypatch.setattr(size_limit, "memory_limit", lambda: 1e6)
     X = cp.Variable((20, 20), name="X")
     problem = cp.Problem(cp.Minimize(cp.norm1(cp.kron(np.ones((40, 40)), X) - 1)))
     with pytest.raises(ValueError, match=r"(?s)X.*would need about .* GB"):

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from conic_reference import assert_solves
 
 from cvxadmm.decomposer import Decomposition
-from cvxadmm.decomposer.affine.analysis import AFFINE, CONCAVE, CONVEX, Survey
+from cvxadmm.decomposer.affine.analysis import AFFINE, CONCAVE, CONVEX, DcpAnalysis
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -56,7 +56,10 @@ def test_curvature_and_variables_are_cvxpys():
     leaves = [cp.Variable(3), cp.Variable(3, nonneg=True), cp.Variable(3, nonpos=True)]
     leaves += [cp.Parameter(3), cp.Parameter(3, nonneg=True), cp.Constant([-1.0, -2, -3])]
     for _ in range(1500):
-        expression, survey = any_expression(rng, leaves, rng.integers(1, 4)), Survey(LINEAR_ATOMS)
+        expression, survey = (
+            any_expression(rng, leaves, rng.integers(1, 4)),
+            DcpAnalysis(LINEAR_ATOMS),
+        )
         expected = CONVEX * bool(expression.is_convex()) | CONCAVE * bool(expression.is_concave())
         assert survey(expression) & AFFINE == expected, str(expression)
         assert list(survey.variables) == [variable.id for variable in expression.variables()]

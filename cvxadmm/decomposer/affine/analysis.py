@@ -3,23 +3,25 @@
 The curvature follows CVXPY's composition rule exactly, at a fraction of the cost of `is_dcp`.
 """
 
-from typing import Any
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import Equality, FiniteSet, Inequality, NonNeg, NonPos
-from cvxpy.constraints.constraint import Constraint
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.transforms.indicator import indicator
+import scipy.sparse as sp
+from cvxpy.constraints import Equality, Inequality
 from scipy.sparse.linalg import ArpackNoConvergence
 
+from cvxadmm.cvxpy_internals import (
+    AddExpression,
+    Atom,
+    DivExpression,
+    Leaf,
+    MulExpression,
+    NegExpression,
+    Promote,
+    indicator,
+)
+from cvxadmm.decomposer.affine.maps import dense
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.support.clock import interruptibly
 
@@ -37,16 +39,13 @@ AFFINE = CONVEX | CONCAVE
 LINEAR = AFFINE | _NO_ATOM
 CONSTANT = LINEAR | _NO_VARIABLE
 
-#: Up to this order, testing a matrix for definiteness is too quick to need interrupting.
-QUICK_TEST = 1000
-
-_PRODUCTS = (MulExpression, multiply, DivExpression)
+_PRODUCTS = (MulExpression, cp.multiply, DivExpression)
 
 
-def describe(expression: Any) -> str:
+def describe(expression: cp.Expression) -> str:
     """A short name for an expression, which prints none of its data."""
 
-    def name(node: Any, depth: int) -> str:
+    def name(node: cp.Expression, depth: int) -> str:
         if isinstance(node, cp.Constant):
             size = "×".join(map(str, node.shape))
             return f"<constant {size}>" if node.shape else f"{node.value.item():g}"
@@ -61,7 +60,7 @@ def describe(expression: Any) -> str:
         names += ["…"] * (len(node.args) > 4)
         if kind is AddExpression or kind in _PRODUCTS:
             return "(" + f" {getattr(kind, 'OP_NAME', '+')} ".join(names) + ")"
-        if isinstance(node, Power):
+        if isinstance(node, cp.Power):
             return f"power({names[0]}, {name(node.p, 0)})"
         label = "-" if kind is NegExpression else kind.__name__.removesuffix("Approx")
         return f"{label}({', '.join(names)})"
@@ -69,36 +68,41 @@ def describe(expression: Any) -> str:
     return name(expression, 4)
 
 
+def constraint_name(constraint: cp.Constraint, number: int) -> str:
+    return constraint.label or f"constraint {number}"
+
+
+def _bits(convex: bool, concave: bool) -> int:
+    return CONVEX * bool(convex) | CONCAVE * bool(concave)
+
+
 def _flipped(curvature: int) -> int:
     return curvature ^ AFFINE if curvature & AFFINE in (CONVEX, CONCAVE) else curvature
 
 
-def _quadratic_curvature(atom: Any) -> int:
+def _quadratic_curvature(atom: Atom) -> int:
     """CVXPY's test for a semidefinite matrix, by dominance or Cholesky where they settle it."""
     matrix, tolerance = atom.args[1], cp.settings.EIGVAL_TOL
     if type(matrix) is cp.Constant and isinstance(matrix.value, np.ndarray):
         value, diagonal = matrix.value, np.diag(matrix.value).real
         sign = np.sign(diagonal.sum())
         if np.abs(diagonal).max() > tolerance:
-            try:
+            with suppress(np.linalg.LinAlgError):
                 if not (2 * sign * diagonal >= np.abs(value).sum(axis=1)).all():
                     np.linalg.cholesky(sign * value + tolerance * np.eye(len(value)))
                 return CONVEX if sign > 0 else CONCAVE
-            except np.linalg.LinAlgError:
-                pass
     try:
-        return CONVEX * bool(atom.is_atom_convex()) | CONCAVE * bool(atom.is_atom_concave())
+        return _bits(atom.is_atom_convex(), atom.is_atom_concave())
     except ArpackNoConvergence:
-        value = matrix.value
-        values = np.linalg.eigvalsh(value if isinstance(value, np.ndarray) else value.toarray())
-        return CONVEX * bool(values[0] >= -tolerance) | CONCAVE * bool(values[-1] <= tolerance)
+        values = np.linalg.eigvalsh(dense(matrix.value))
+        return _bits(values[0] >= -tolerance, values[-1] <= tolerance)
 
 
 # CVXPY flattens a sum of sums, so in s + 0.1·s it is the multiple that later steps use again.
 _SUMS_AND_MULTIPLES = frozenset([AddExpression, NegExpression, *_PRODUCTS])
 
 
-class Survey:
+class DcpAnalysis:
     """The curvature of every node seen so far, and the Parameters among them."""
 
     def __init__(self, linear_atoms: frozenset[type], tick: Tick = lambda: None) -> None:
@@ -106,28 +110,28 @@ class Survey:
         self.known: dict[int, int] = {}
         #: The sums and multiples that are used more than once. Each use would repeat their terms.
         self.shared: set[int] = set()
-        self.parameters: dict[int, Any] = {}
+        self.parameters: dict[int, cp.Parameter] = {}
         #: In the order of `Problem.variables`.
-        self.variables: dict[int, Any] = {}
+        self.variables: dict[int, cp.Variable] = {}
         self.complex = False
         self._linear_atoms = linear_atoms
-        self._roots: list[Any] = []  # held so that no id is reused
+        self._roots: list[cp.Expression] = []  # held so that no id is reused
 
-    def copy(self) -> "Survey":
-        other = Survey(self._linear_atoms, self.tick)
+    def copy(self) -> "DcpAnalysis":
+        other = DcpAnalysis(self._linear_atoms, self.tick)
         other.known, other.parameters = dict(self.known), dict(self.parameters)
         other.complex, other._roots = self.complex, list(self._roots)
         other.shared = set(self.shared)
         return other
 
-    def __call__(self, expression: Any) -> int:
+    def __call__(self, expression: cp.Expression) -> int:
         curvature = self.known.get(id(expression))
         if curvature is None:
             self._roots.append(expression)
             curvature = self._visit(expression, 0)
         return curvature
 
-    def _visit(self, node: Any, depth: int) -> int:
+    def _visit(self, node: cp.Expression, depth: int) -> int:
         if depth > MAX_DEPTH:
             raise ValueError(TOO_DEEP)
         kind, known = type(node), self.known
@@ -157,15 +161,15 @@ class Survey:
             curvature = self._product(node, parts)
         elif common == LINEAR or kind is AddExpression:
             curvature = common
+        elif kind is NegExpression:
+            curvature = _flipped(common)
         else:
-            curvature = (
-                _flipped(common) if kind is NegExpression else _composed(node, AFFINE, parts)
-            )
+            curvature = _composed(node, AFFINE, parts)
         known[id(node)] = curvature
         self.tick()
         return curvature
 
-    def _product(self, node: Any, parts: list[int]) -> int:
+    def _product(self, node: cp.Expression, parts: list[int]) -> int:
         side = 1 if parts[1] == CONSTANT else 0
         if parts[side] != CONSTANT or (side == 0 and type(node) is DivExpression):
             return 0
@@ -180,14 +184,14 @@ class Survey:
             rising, falling = factor.is_nonneg(), factor.is_nonpos()
         return (other if rising else 0) | (_flipped(other) if falling else 0)
 
-    def _atom(self, node: Any, parts: list[int], common: int) -> int:
+    def _atom(self, node: cp.Expression, parts: list[int], common: int) -> int:
         kind = type(node)
-        if isinstance(node, Power) and type(node.p) is cp.Constant:
+        if isinstance(node, cp.Power) and type(node.p) is cp.Constant:
             # The commonest atom in loops, and CVXPY's tests on it are slow.
             p = node.p.value.item()
             if p == 0 or common == CONSTANT or 0 in node.shape:
                 return CONSTANT
-            return _composed(node, CONVEX * (p < 0 or p >= 1) | CONCAVE * (0 < p <= 1), parts)
+            return _composed(node, _bits(p < 0 or p >= 1, 0 < p <= 1), parts)
         if kind.parameters is not Atom.parameters:  # some atoms keep Parameters outside their args
             self.note(node)
         if kind is cp.perspective:
@@ -197,16 +201,15 @@ class Survey:
         if kind.is_constant is not Atom.is_constant and node.is_constant():
             return CONSTANT
         if kind.is_convex is not Atom.is_convex or kind.is_concave is not Atom.is_concave:
-            return CONVEX * bool(node.is_convex()) | CONCAVE * bool(node.is_concave())
-        if kind is QuadForm:
-            if node.args[0].size <= QUICK_TEST:
-                return _composed(node, _quadratic_curvature(node), parts)
-            own = interruptibly(lambda: _quadratic_curvature(node), self.tick)
-            return _composed(node, own, parts)
-        own = CONVEX * bool(node.is_atom_convex()) | CONCAVE * bool(node.is_atom_concave())
+            return _bits(node.is_convex(), node.is_concave())
+        if kind is cp.QuadForm:
+            work = node.args[0].size ** 3
+            own = interruptibly(lambda: _quadratic_curvature(node), self.tick, work)
+        else:
+            own = _bits(node.is_atom_convex(), node.is_atom_concave())
         return _composed(node, own, parts)
 
-    def _other(self, node: Any, depth: int) -> int:
+    def _other(self, node: cp.Expression, depth: int) -> int:
         if isinstance(node, Leaf):
             self.complex |= bool(node.is_complex())
             if isinstance(node, cp.Variable):
@@ -233,27 +236,27 @@ class Survey:
             self(variable)
         if node.is_constant():
             return CONSTANT
-        return CONVEX * bool(node.is_convex()) | CONCAVE * bool(node.is_concave())
+        return _bits(node.is_convex(), node.is_concave())
 
-    def note(self, expression: Any) -> None:
+    def note(self, expression: cp.Expression) -> None:
         """Record an expression's Parameters."""
         for parameter in expression.parameters():
             self.parameters[id(parameter)] = parameter
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: cp.Problem) -> None:
         """Raise unless the problem is continuous and follows the DCP rules."""
         wanted = CONCAVE if isinstance(problem.objective, cp.Maximize) else CONVEX
         self._require(problem.objective.expr, wanted, "The objective", 0)
         for number, constraint in enumerate(problem.constraints):
             self.check_constraint(constraint, f"Constraint {number}", 0)
 
-    def check_constraint(self, constraint: Constraint, name: str, depth: int) -> None:
+    def check_constraint(self, constraint: cp.Constraint, name: str, depth: int) -> None:
         kind = type(constraint)
         if kind is Equality:
             self._require(constraint.expr, AFFINE, name, depth)
-        elif kind is Inequality or kind is NonPos or kind is NonNeg:
-            self._require(constraint.expr, CONCAVE if kind is NonNeg else CONVEX, name, depth)
-        elif kind is FiniteSet:
+        elif kind is Inequality or kind is cp.NonPos or kind is cp.NonNeg:
+            self._require(constraint.expr, CONCAVE if kind is cp.NonNeg else CONVEX, name, depth)
+        elif kind is cp.FiniteSet:
             raise cp.SolverError(
                 f"{name} is a FiniteSet, which needs integer variables, "
                 "and ADMM solves only continuous problems."
@@ -261,16 +264,16 @@ class Survey:
         else:
             for argument in constraint.args:
                 self._require(argument, AFFINE, name, depth)
-            if isinstance(getattr(constraint, "alpha", None), cp.Expression):
+            if isinstance(constraint, cp.PowCone3D | cp.PowConeND):
                 self.note(constraint.alpha)
 
-    def _require(self, expression: Any, wanted: int, name: str, depth: int) -> None:
+    def _require(self, expression: cp.Expression, wanted: int, name: str, depth: int) -> None:
         self._roots.append(expression)
         if self._visit(expression, depth) & wanted == wanted:
             return
         for constant in expression.constants():  # NaN has no sign, which is the real cause then
             value = constant.value
-            if np.isnan(value.data if hasattr(value, "nnz") else value).any():
+            if np.isnan(value.data if sp.issparse(value) else value).any():
                 raise ValueError(f"The problem's data contains NaN, in {describe(expression)}.")
         words = {CONVEX: "convex", CONCAVE: "concave", AFFINE: "affine", 0: "of unknown curvature"}
         term, needed = self._culprit(expression, wanted)
@@ -279,7 +282,7 @@ class Survey:
             f"{words[self(term) & AFFINE]}, where it has to be {words[needed]}."
         )
 
-    def _culprit(self, node: Any, wanted: int) -> tuple[Any, int]:
+    def _culprit(self, node: cp.Expression, wanted: int) -> tuple[cp.Expression, int]:
         """The smallest term to blame, and the curvature that it lacks."""
         if type(node) is NegExpression:
             return self._culprit(node.args[0], _flipped(wanted))
@@ -290,7 +293,7 @@ class Survey:
         return node, wanted
 
 
-def _composed(atom: Any, own: int, parts: list[int]) -> int:
+def _composed(atom: Atom, own: int, parts: list[int]) -> int:
     """The curvature of an atom of curvature `own`, applied to arguments with these."""
     for k, part in enumerate(parts):
         if own and part & AFFINE != AFFINE:

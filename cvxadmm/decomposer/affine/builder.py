@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.maps import AffineMap, Triplets, Weight
 from cvxadmm.operators import Piece
 from cvxadmm.prox import Function
+from cvxadmm.prox.matrices import EigenvalueFunction
 from cvxadmm.support.arrays import Array, Indices, Mask
 
 #: A limit this far from zero stays out of its row, whose digits it would swamp.
@@ -34,14 +35,14 @@ class RampPair:
 
 
 @dataclass(eq=False)
-class Request:
+class CompositeTerm:
     """function(form). Once it is placed, the argument is scale ∘ x[columns] + a constant."""
 
     function: Function
     form: AffineMap
     name: str
     #: For a function of eigenvalues, the variant whose domain holds only symmetric matrices.
-    on_symmetric: Function | None = None
+    on_symmetric: EigenvalueFunction | None = None
     #: Does the slope turn infinite at zero, so that the bound "argument ≥ 0" never binds?
     barrier: bool = False
     #: None if another function's domain implies this one, so that it was left out.
@@ -70,9 +71,8 @@ class Rows:
         for k in np.unique(owners[owners < len(self._allowances)]):
             if (allowance := self._allowances[k]) is not None:
                 (_, start, stop), noise, at = self.names[k], allowance(), owners == k
-                allowed[at] += (
-                    noise[rows[at] - start] if noise.size == stop - start else noise.max()
-                )
+                by_entry = noise.size == stop - start
+                allowed[at] += noise[rows[at] - start] if by_entry else noise.max()
         return allowed
 
     def add(self, form: AffineMap, name: str, allowance: Allowance | None = None) -> slice:
@@ -83,8 +83,8 @@ class Rows:
         return slice(start, self.size)
 
 
-class Sketch:
-    """A model in the making."""
+class ModelBuilder:
+    """The entries of x so far, and the terms and rows on them."""
 
     def __init__(self) -> None:
         self.size = 0
@@ -101,14 +101,15 @@ class Sketch:
         self.absolutes: list[tuple[AffineMap, Weight]] = []
         self.ramps: list[tuple[AffineMap, RampPair]] = []
         self.hessian: tuple[list[Triplets], list[Piece]] = ([], [])
-        self.requests: list[Request] = []
+        self.requests: list[CompositeTerm] = []
         self.zero, self.nonpositive = Rows(), Rows()
         #: Linear forms that must be zero. They define the intermediate entries, one row each.
         self.definitions: list[AffineMap] = []
+        self.intermediates: list[Indices] = []
 
         # Attributes come after constraints, so that a constraint gets the dual where both bind.
         self.bounds: list[tuple[Indices, Weight, Weight]] = []
-        self.semidefinite: list[Request] = []
+        self.semidefinite: list[CompositeTerm] = []
         #: Pairs of entries that are equal by symmetry.
         self.mirrors: list[tuple[Indices, Indices]] = []
 
@@ -118,9 +119,9 @@ class Sketch:
         #: Square matrices whose eigenvalues must be positive.
         self.definite: list[AffineMap] = []
         #: Entries that must have exactly these values.
-        self.pins: list[tuple[Indices, Array]] = []
+        self.fixed: list[tuple[Indices, Array]] = []
         #: What it needs of concave expressions: a least value, and whether that is strict.
-        self.curved: list[tuple[Any, float, bool]] = []
+        self.curved: list[tuple[cp.Expression, float, bool]] = []
         self._defined: dict[int, tuple[AffineMap, AffineMap]] = {}
 
     def allocate(self, size: int, name: str, auxiliary: bool = True) -> Indices:
@@ -133,17 +134,22 @@ class Sketch:
             self.auxiliary.setdefault(name, []).append(columns)
         return columns
 
+    def allocate_intermediates(self, size: int) -> Indices:
+        """New entries, whose rows the caller adds to `definitions`."""
+        self.intermediates.append(self.allocate(size, "intermediate"))
+        return self.intermediates[-1]
+
     def define(self, form: AffineMap) -> AffineMap:
         """The same form, as a selection of new entries that rows tie to it."""
         if id(form) not in self._defined:
-            entries = AffineMap.of(self.allocate(form.size, "intermediate"))
+            entries = AffineMap.of(self.allocate_intermediates(form.size))
             linear = form.with_offset(entries.offset)
-            self.definitions.append(forms.add([linear, entries.scaled(-1.0)]))
+            self.definitions.append(maps.add([linear, entries.scaled(-1.0)]))
             self._defined[id(form)] = form, entries.with_offset(form.offset)
         return self._defined[id(form)][1]
 
     def retry(
-        self, operation: Callable[..., AffineMap | None], form: AffineMap, *data: Any
+        self, operation: Callable[..., AffineMap | None], form: AffineMap, *data: object
     ) -> AffineMap:
         """An operation on a form, or on new entries in its place if that would fill in."""
         result = operation(form, *data)
@@ -158,9 +164,9 @@ class Sketch:
     def all_bounds(self) -> tuple[Indices, Array, Array]:
         """The entries that attributes bound, and their lower and upper bounds."""
         entries = [AffineMap.of(columns) for columns, _, _ in self.bounds]
-        lower = forms.spread([bound for _, bound, _ in self.bounds], entries)
-        upper = forms.spread([bound for _, _, bound in self.bounds], entries)
-        return forms.stack(entries).columns, lower, upper
+        lower = maps.spread([bound for _, bound, _ in self.bounds], entries)
+        upper = maps.spread([bound for _, _, bound in self.bounds], entries)
+        return maps.stack(entries).columns, lower, upper
 
     def require_zero(self, form: AffineMap) -> slice:
         return self.zero.add(form, self.source, self.allowance)
@@ -172,10 +178,10 @@ class Sketch:
         self,
         function: Function,
         form: AffineMap,
-        on_symmetric: Function | None = None,
+        on_symmetric: EigenvalueFunction | None = None,
         barrier: bool = False,
-    ) -> Request:
-        request = Request(function, form, self.source, on_symmetric, barrier)
+    ) -> CompositeTerm:
+        request = CompositeTerm(function, form, self.source, on_symmetric, barrier)
         if form.size:
             self.requests.append(request)
         return request

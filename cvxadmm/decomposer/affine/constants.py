@@ -7,14 +7,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
 
+from cvxadmm.cvxpy_internals import Atom, Leaf, NegExpression, Promote, stored_value
 from cvxadmm.decomposer.affine.analysis import describe
-from cvxadmm.decomposer.affine.maps import Weight
+from cvxadmm.decomposer.affine.maps import Weight, dense
 from cvxadmm.decomposer.affine.products import Matrix
 from cvxadmm.support.arrays import Array
 
@@ -22,18 +18,16 @@ from cvxadmm.support.arrays import Array
 class _Entry:
     __slots__ = ("expression", "value", "finite", "parameters", "matrix")
 
-    def __init__(self, expression: Any, value: Any, parameters: tuple[int, ...]) -> None:
+    def __init__(self, expression: cp.Expression, value: Any, parameters: tuple[int, ...]) -> None:
         self.expression = expression  # held so that its id is not reused
         self.value, self.parameters = value, parameters
         self.matrix: Matrix | None = None
         if type(value) is float:
-            data: Any = value
-            total = value
+            self.finite = math.isfinite(value)
         else:
             data = (value if isinstance(value, np.ndarray) else value.data).ravel(order="K")
-            total = abs(data.dot(data))
-        self.finite = math.isfinite(total) or bool(np.isfinite(data).all())
-        if not self.finite and np.isnan(data).any():
+            self.finite = math.isfinite(abs(data.dot(data))) or bool(np.isfinite(data).all())
+        if not self.finite and np.isnan(value if type(value) is float else data).any():
             raise ValueError(f"The problem's data contains NaN, in {describe(expression)}.")
 
 
@@ -44,32 +38,26 @@ def numbers(value: Any, shape: tuple[int, ...]) -> Any:
     if not isinstance(value, np.ndarray) and sp.issparse(value):
         if len(shape) == 2 and value.shape == shape:
             value = value if value.format in ("csr", "csc") else value.tocsr()
-            return value if value.dtype.char in "dD" else value.astype(_kind(value))
+            return _in_double(value)
         value = value.toarray()
-    value = np.asarray(value)
-    if value.dtype.char not in "dD":
-        value = value.astype(_kind(value))
+    value = _in_double(np.asarray(value))
     if not shape and value.dtype.char == "d":
         return value.item()
     return value if value.shape == shape else value.reshape(shape, order="F")
 
 
-def _kind(value: Any) -> type:
-    return complex if value.dtype.kind == "c" else float
+def _in_double(array: Any) -> Any:
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
-def dense(value: Any) -> Any:
-    return value.toarray() if hasattr(value, "toarray") else value
-
-
-def current_value(leaf: Any) -> Any:
+def current_value(leaf: Leaf) -> Any:
     """A variable's or Parameter's value, read without the warning that sparse ones give."""
     if leaf.sparse_idx is None:
         return leaf.value
-    return None if leaf._value is None else leaf.value_sparse
+    return None if stored_value(leaf) is None else leaf.value_sparse
 
 
-def _with_its_sign(parameter: Any, value: Any) -> Any:
+def _with_its_sign(parameter: cp.Parameter, value: Any) -> Any:
     """CVXPY lets a signed Parameter be a rounding error on the wrong side of zero."""
     attributes = parameter.attributes
     sign = 1.0 if attributes["nonneg"] or attributes["pos"] else 0.0
@@ -91,7 +79,9 @@ def _same(old: Any, new: Any) -> bool:
 class Constants:
     """One solve's constants. Those that no changed Parameter touches come from `previous`."""
 
-    def __init__(self, parameters: Iterable[Any], previous: "Constants | None" = None) -> None:
+    def __init__(
+        self, parameters: Iterable[cp.Parameter], previous: "Constants | None" = None
+    ) -> None:
         self._entries: dict[int, _Entry] = {}
         self._older = previous._entries if previous else {}
         self.changed: set[int] = set()
@@ -112,7 +102,7 @@ class Constants:
     def forget_previous(self) -> None:
         self._older = {}
 
-    def _entry(self, expression: Any) -> _Entry:
+    def _entry(self, expression: cp.Expression) -> _Entry:
         key = id(expression)
         entry = self._entries.get(key)
         if entry is None:
@@ -122,31 +112,28 @@ class Constants:
             self._entries[key] = entry
         return entry
 
-    def _evaluate(self, expression: Any) -> _Entry:
+    def _evaluate(self, expression: cp.Expression) -> _Entry:
         shape = expression.shape
         if type(expression) is cp.Constant:
             return _Entry(expression, numbers(expression.value, shape), ())
         if 0 in shape:
             return _Entry(expression, np.zeros(shape), ())
-        if isinstance(expression, Power) and expression.p.value == 0:
+        if isinstance(expression, cp.Power) and expression.p.value == 0:
             value = np.ones(shape)
         elif not isinstance(expression, Atom):
             value = expression.value
+        elif type(expression) is cp.transpose and expression.axes is None and len(shape) == 2:
+            value = self.value(expression.args[0]).T
         else:
-            values = [self._entry(argument).value for argument in expression.args]
-            if type(expression) is transpose and expression.axes is None and len(shape) == 2:
-                value = values[0].T
-            else:
-                value = expression.numeric(
-                    [np.float64(v) if type(v) is float else v for v in values]
-                )
+            value = expression.numeric(list(map(self.value, expression.args)))
         return _Entry(expression, numbers(value, shape), tuple(map(id, expression.parameters())))
 
-    def value(self, expression: Any) -> Any:
-        """A float, or a dense or sparse array that the caller must not change."""
-        return self._entry(expression).value
+    def value(self, expression: cp.Expression) -> Any:
+        """A NumPy number, or a dense or sparse array that the caller must not change."""
+        value = self._entry(expression).value
+        return np.float64(value) if type(value) is float else value
 
-    def weight(self, expression: Any, shape: tuple[int, ...]) -> Weight:
+    def weight(self, expression: cp.Expression, shape: tuple[int, ...]) -> Weight:
         """One number, or the flat entries of the value broadcast to a shape."""
         if type(expression) is cp.Constant and not expression.shape:
             number = expression.value.item()
@@ -164,7 +151,7 @@ class Constants:
             return value.item()
         return (value if value.shape == shape else np.broadcast_to(value, shape)).ravel(order="F")
 
-    def flat(self, expression: Any, shape: tuple[int, ...]) -> Array:
+    def flat(self, expression: cp.Expression, shape: tuple[int, ...]) -> Array:
         """The flat entries of the value broadcast to a shape."""
         weight = self.weight(expression, shape)
         if isinstance(weight, np.ndarray):
@@ -173,11 +160,19 @@ class Constants:
         entries.fill(weight)
         return entries
 
-    def matrix(self, expression: Any, as_row: bool = False) -> Matrix:
-        """The value as a factor in a product. A vector is a column, unless `as_row`."""
+    def _finite_entry(self, expression: cp.Expression) -> _Entry:
         entry = self._entry(expression)
         if not entry.finite:
             raise ValueError(f"A coefficient is infinite, in {describe(expression)}.")
+        return entry
+
+    def coefficients(self, expression: cp.Expression) -> Array:
+        """The flat entries of a factor in a product."""
+        return np.ravel(dense(self._finite_entry(expression).value), order="F")
+
+    def matrix(self, expression: cp.Expression, as_row: bool = False) -> Matrix:
+        """The value as a factor in a product. A vector is a column, unless `as_row`."""
+        entry = self._finite_entry(expression)
         if len(expression.shape) < 2:
             return Matrix(np.reshape(entry.value, (1, -1) if as_row else (-1, 1)))
         if entry.matrix is None:

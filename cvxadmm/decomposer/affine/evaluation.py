@@ -9,15 +9,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import PowerApprox
-from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.transforms.indicator import indicator
 
-from cvxadmm.decomposer.affine.analysis import CONSTANT, Survey
-from cvxadmm.decomposer.affine.constants import Constants, dense
+from cvxadmm.cvxpy_internals import (
+    Atom,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    SuppFuncAtom,
+    indicator,
+)
+from cvxadmm.decomposer.affine.analysis import CONSTANT, DcpAnalysis
+from cvxadmm.decomposer.affine.constants import Constants
+from cvxadmm.decomposer.affine.maps import dense
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 from cvxadmm.support.arrays import Array
 
@@ -30,7 +33,7 @@ class NoValue(Exception):
     """The expression has no formula to evaluate, as a `partial_optimize` has not."""
 
 
-def apply(atom: Any, arguments: list[Any]) -> Any:
+def apply(atom: Atom, arguments: list[Array]) -> Array:
     """The atom's value for these arguments. It is NaN where they are outside its domain."""
     try:
         value = dense(atom.numeric(arguments))
@@ -44,21 +47,22 @@ def apply(atom: Any, arguments: list[Any]) -> Any:
 class Evaluation:
     """Expressions at one point, given as each variable's value by its id."""
 
-    def __init__(self, survey: Survey, constants: Constants, variables: dict[int, Any]) -> None:
-        self.curvature, self.constants, self.variables = survey, constants, variables
+    def __init__(
+        self, analysis: DcpAnalysis, constants: Constants, variables: dict[int, Array]
+    ) -> None:
+        self.curvature, self.constants, self.variables = analysis, constants, variables
         self._values: dict[int, Any] = {}
         #: How far the rational exponents that CVXPY's cones use move the values seen so far.
         self.approximation = 0.0
 
-    def value(self, node: Any) -> Any:
+    def value(self, node: cp.Expression) -> Any:
         if id(node) not in self._values:
             self._values[id(node)] = self._value(node)
         return self._values[id(node)]
 
-    def _value(self, node: Any) -> Any:
+    def _value(self, node: cp.Expression) -> Any:
         if self.curvature(node) == CONSTANT:
-            value = self.constants.value(node)
-            return np.float64(value) if type(value) is float else value
+            return self.constants.value(node)
         if isinstance(node, cp.Variable) and node.id in self.variables:
             return dense(self.variables[node.id])
         if type(node) is indicator:
@@ -68,7 +72,7 @@ class Evaluation:
         if type(node) is cp.von_neumann_entr and node.quad_approx:
             raise NoValue
         arguments = list(map(self.value, node.args))
-        if type(node) is PowerApprox and node.p_used is not None:
+        if type(node) is cp.PowerApprox and node.p_used is not None:
             error = abs(float(node.p_used) - float(node.p.value))
             self.approximation = max(self.approximation, error)
         return apply(node, arguments)
@@ -82,12 +86,16 @@ class TermSizes:
     """
 
     def __init__(
-        self, survey: Survey, constants: Constants, other: Callable[[Any], Any], share: float
+        self,
+        analysis: DcpAnalysis,
+        constants: Constants,
+        other: Callable[[cp.Expression], Array],
+        share: float,
     ) -> None:
-        self.curvature, self.constants, self.other, self.share = survey, constants, other, share
+        self.curvature, self.constants, self.other, self.share = analysis, constants, other, share
         self._sizes: dict[int, Array] = {}
 
-    def __call__(self, node: Any) -> Array:
+    def __call__(self, node: cp.Expression) -> Array:
         if id(node) not in self._sizes:
             size = np.asarray(dense(self._size(node)), float)
             fits = size.size == node.size
@@ -96,7 +104,7 @@ class TermSizes:
             )
         return self._sizes[id(node)]
 
-    def _size(self, node: Any) -> Any:
+    def _size(self, node: cp.Expression) -> Array:
         kind = type(node)
         if 0 in node.shape:
             return np.zeros(node.shape)
@@ -110,5 +118,4 @@ class TermSizes:
             return node.numeric(list(map(self, node.args)))
         factor = 1 if self.curvature(node.args[1]) == CONSTANT else 0
         sizes = [abs(self.constants.value(node.args[factor])), self(node.args[1 - factor])]
-        sizes[0] = np.float64(sizes[0]) if type(sizes[0]) is float else sizes[0]
         return node.numeric(sizes[::-1] if factor else sizes)

@@ -1,4 +1,4 @@
-"""Affine functions of the model's entries, held as bare arrays so that small ones cost little.
+"""Affine forms in the model's entries, held as bare arrays so that small ones cost little.
 
 An operation returns None where its result would fill in. The caller then names the argument with
 new entries, and tries again on those.
@@ -6,9 +6,11 @@ new entries, and tries again on those.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxadmm.operators import Dense, Kronecker, Piece, Stacked
 from cvxadmm.operators.stacked import SMALL_PIECE
@@ -20,9 +22,10 @@ Triplets = tuple[Array, Indices, Indices]
 
 NO_INDICES: Indices = np.zeros(0, np.intp)
 NO_VALUES: Array = np.zeros(0)
-#: A result may have this many times the entries of its inputs, and a few thousand in any case.
+#: A result may have GROWTH times the entries of its inputs, and FEW in any case. More would spare
+#: intermediate entries, at the price of denser rows.
 GROWTH, FEW = 8, 5000
-#: Forms up to this size share their arrays of zeros, ones and row numbers.
+#: Forms up to this size share their arrays of zeros, ones and row numbers: memory for speed.
 SHORT = 1024
 
 
@@ -42,6 +45,10 @@ def span(size: int) -> Indices:
 def zeros(size: int) -> Array:
     """Zeros, which the caller must not change."""
     return _short(size)[1] if size <= SHORT else np.zeros(size)
+
+
+def dense(value: Any) -> Any:
+    return value.toarray() if sp.issparse(value) else value
 
 
 def pick(weight: Weight, index: Indices | slice) -> Weight:
@@ -74,9 +81,6 @@ class AffineMap:
 
     In a selection, row i is values[i] · x[columns[i]] + offset[i].
     """
-
-    _order: tuple[Indices, Indices] | None = None
-    _positions: list[Indices] | None = None
 
     def __init__(
         self,
@@ -191,27 +195,26 @@ class AffineMap:
             counts[piece.rows] += 2
         return AffineMap(*sparse.triplets(), self.offset, self.pieces), counts
 
+    @cached_property
     def by_row(self) -> tuple[Indices, Indices]:
         """The triplets' order by row, and where each row starts in that order."""
-        if self._order is None:
-            starts = np.zeros(self.size + 1, np.intp)
-            np.cumsum(np.bincount(self.rows, minlength=self.size), out=starts[1:])
-            self._order = np.argsort(self.rows, kind="stable"), starts
-        return self._order
+        starts = np.zeros(self.size + 1, np.intp)
+        np.cumsum(np.bincount(self.rows, minlength=self.size), out=starts[1:])
+        return np.argsort(self.rows, kind="stable"), starts
 
+    @cached_property
     def positions(self) -> list[Indices]:
         """For each piece, every row's place in it, or -1."""
-        if self._positions is None:
-            self._positions = [np.full(self.size, -1) for _ in self.pieces]
-            for position, piece in zip(self._positions, self.pieces, strict=True):
-                position[piece.rows] = span(piece.rows.size)
-        return self._positions
+        positions = [np.full(self.size, -1) for _ in self.pieces]
+        for position, piece in zip(positions, self.pieces, strict=True):
+            position[piece.rows] = span(piece.rows.size)
+        return positions
 
     def gather_triplets(self, picks: Indices, allowance: int) -> Triplets | None:
         """The triplets of rows `picks`, unless they exceed the allowance by far."""
         if self.selection:
             return self.values[picks], span(picks.size), self.columns[picks]
-        order, starts = self.by_row()
+        order, starts = self.by_row
         first = starts[picks]
         counts = starts[picks + 1] - first
         total = int(counts.sum())
@@ -241,7 +244,7 @@ class AffineMap:
 
     def _with_pieces(self, triplets: Triplets, picks: Indices) -> "AffineMap | None":
         entries, pieces = [triplets], []
-        for piece, position in zip(self.pieces, self.positions(), strict=True):
+        for piece, position in zip(self.pieces, self.positions, strict=True):
             rows = np.flatnonzero(position[picks] >= 0)
             part = _gather_piece(piece, position[picks[rows]], rows) if rows.size else []
             if part is None:
@@ -314,27 +317,31 @@ def add(forms: Sequence[AffineMap]) -> AffineMap:
     offset = constants_summed(offsets) if len(offsets) > 1 else (offsets or [forms[0].offset])[0]
     if len(varying) < 2:
         return (varying or forms)[0].with_offset(offset)
-    twins: dict[object, list[Piece]] = {}
+    multiples: dict[object, list[Piece]] = {}
     for piece in [piece for form in varying for piece in form.pieces]:
         # Multiples of one expression share these objects, and stay one piece.
         key = id(piece.operator), id(piece.rows), id(piece.columns), id(piece.right)
-        twins.setdefault(key, []).append(piece)
+        multiples.setdefault(key, []).append(piece)
     return AffineMap(
         np.concatenate([form.values for form in varying]),
         np.concatenate([form.rows for form in varying]),
         np.concatenate([form.columns for form in varying]),
         offset,
-        [piece for group in twins.values() for piece in _joined(group)],
+        [piece for group in multiples.values() for piece in _joined(group)],
     )
 
 
-def _joined(twins: list[Piece]) -> list[Piece]:
+def subtract(first: AffineMap, second: AffineMap) -> AffineMap:
+    return add([first, second.scaled(-1.0)])
+
+
+def _joined(multiples: list[Piece]) -> list[Piece]:
     """The sum of pieces that differ only in `left`; nothing if they cancel."""
-    if len(twins) == 1:
-        return twins
-    lefts = np.array(np.broadcast_arrays(*(piece.left for piece in twins)))
-    left = without_residue(lefts.sum(axis=0), np.abs(lefts).sum(axis=0), len(twins))
-    return [replace(twins[0], left=left if left.ndim else float(left))] if left.any() else []
+    if len(multiples) == 1:
+        return multiples
+    lefts = np.array(np.broadcast_arrays(*(piece.left for piece in multiples)))
+    left = without_residue(lefts.sum(axis=0), np.abs(lefts).sum(axis=0), len(multiples))
+    return [replace(multiples[0], left=left if left.ndim else float(left))] if left.any() else []
 
 
 def pulled_back(piece: Piece, weights: Array) -> Array:

@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.decomposer.affine.maps import (
-    AffineMap,
-    Triplets,
-    distinct,
-    plain,
-    product,
-    pulled_back,
-    span,
-    zeros,
-)
+from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.maps import AffineMap, Triplets, dense, distinct, plain, span
 from cvxadmm.decomposer.affine.size_limit import require_memory
 from cvxadmm.linsolve.ldl.factorisation import Pattern
 from cvxadmm.linsolve.roots import sparse_root
@@ -27,12 +19,20 @@ from cvxadmm.support import rounding
 from cvxadmm.support.arrays import Array, Indices, as_slice
 from cvxadmm.support.clock import interruptibly
 
-#: A dense matrix with at most this share of nonzeros is treated as sparse.
+#: A dense matrix with at most this share of nonzeros is quicker as triplets than in BLAS.
 SPARSE_SHARE = 0.1
-#: Products of sparse maps are multiplied out up to this many entries, whatever their growth.
+#: Sparse products are multiplied out up to this many entries, which spares intermediate entries.
 AFFORDABLE = 200_000
 #: Up to this order a dense root is quick, and surer of a singular matrix's rank than a sparse one.
 QUICK_ROOT = 300
+#: Beside a unit diagonal, a smaller pivot or eigenvalue may be rounding, so the rank is in doubt.
+LEAST_PIVOT, LEAST_EIGENVALUE = 1e-6, 1e-14
+#: Up to this many rows of a piece of any kind are written out, at one product with it for each.
+FEW_ROWS = 16
+#: A dense factor is kept whole over this many selections at most, each of which costs a product.
+MOST_LAYERS = 4
+#: A factor with a side this short does too little work for BLAS to beat its triplets.
+THIN = 4
 
 
 class Matrix:
@@ -40,18 +40,12 @@ class Matrix:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        self._triplets: Triplets | None = None
         self._root: Matrix | None = None
         self.shape: tuple[int, int] = value.shape
         self.dense = isinstance(value, np.ndarray) and _worth_keeping(value)
 
-    @property
+    @cached_property
     def triplets(self) -> Triplets:
-        if self._triplets is None:
-            self._triplets = self._find_triplets()
-        return self._triplets
-
-    def _find_triplets(self) -> Triplets:
         value = self.value
         if isinstance(value, np.ndarray):
             if value.size < SMALL_PIECE and np.count_nonzero(value) == value.size:
@@ -63,6 +57,10 @@ class Matrix:
         major = span(value.indptr.size - 1).repeat(value.indptr[1:] - value.indptr[:-1])
         data, minor = value.data[: major.size], value.indices[: major.size].astype(np.intp)
         return (data, major, minor) if value.format == "csr" else (data, minor, major)
+
+    @property
+    def is_mostly_full(self) -> bool:
+        return isinstance(self.value, np.ndarray) and 2 * self.triplets[0].size >= self.value.size
 
     @cached_property
     def symmetric(self) -> "Matrix":
@@ -79,7 +77,7 @@ class Matrix:
             if self.shape[0] <= QUICK_ROOT:
                 root = _dense_root(square)
             elif self.dense or (root := _sparse_root(sp.csr_array(square), tick)) is None:
-                require_memory(self.shape[0] ** 2, each=40)
+                require_memory(self.shape[0] ** 2, each=40)  # five dense arrays
                 root = interruptibly(lambda: _dense_root(square), tick)
             self._root = Matrix(root)
         return self._root
@@ -92,15 +90,15 @@ def _sparse_root(square: Any, tick: Tick) -> Any:
 
 
 def _dense_root(square: Any) -> Array:
-    square = square.toarray() if sp.issparse(square) else square
+    square = dense(square)
     # Equal diagonal entries keep the small ones from being lost beside the large.
     scale = np.sqrt(np.where(np.diag(square) > 0, np.diag(square), 1.0))
     with suppress(np.linalg.LinAlgError):
         factor = np.linalg.cholesky(square)
-        if (np.diag(factor) > 1e-6 * scale).all():  # a smaller pivot may be rounding
+        if (np.diag(factor) > LEAST_PIVOT * scale).all():
             return factor.T
     values, vectors = np.linalg.eigh(square / scale / scale[:, None])
-    kept = values > 1e-14 * values[-1]
+    kept = values > LEAST_EIGENVALUE * values[-1]
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
 
 
@@ -124,7 +122,7 @@ def mapped(form: AffineMap, entries: Triplets, size: int) -> AffineMap | None:
     if form.pieces and distinct(targets):  # S only picks and scales rows, so pieces stay whole
         picked = form.gather(sources)
         return picked and picked.scaled(weights).placed(targets, size)
-    offset = zeros(size)
+    offset = maps.zeros(size)
     if np.count_nonzero(form.offset):
         offset = offset + np.bincount(targets, weights * form.offset[sources], size)
     if form.selection:
@@ -134,15 +132,15 @@ def mapped(form: AffineMap, entries: Triplets, size: int) -> AffineMap | None:
         return None
     values, which, columns = gathered
     triplets, pieces = [(values * weights[which], targets[which], columns)], []
-    for piece, position in zip(form.pieces, form.positions(), strict=True):
+    for piece, position in zip(form.pieces, form.positions, strict=True):
         used = np.flatnonzero(position[sources] >= 0)
         if not used.size:
             continue
         rows, at = np.unique(targets[used], return_inverse=True)
         shape = (rows.size, piece.rows.size)
         factor = sp.csr_array((weights[used], (at, position[sources[used]])), shape=shape)
-        if rows.size <= 16:
-            matrix = np.array([pulled_back(piece, row) for row in factor.toarray()])
+        if rows.size <= FEW_ROWS:
+            matrix = np.array([maps.pulled_back(piece, row) for row in factor.toarray()])
         elif isinstance(piece.operator, Dense) and rows.size <= 2 * piece.rows.size:
             factor.data *= np.broadcast_to(piece.left, piece.rows.shape)[factor.indices]
             matrix = rounding.product(factor, piece.operator.matrix)
@@ -159,10 +157,10 @@ def _layers(form: AffineMap) -> list[Triplets] | None:
         return None
     if form.selection:
         return [form.triplets]
-    order, starts = form.by_row()
+    order, starts = form.by_row
     depth = span(order.size) - starts[form.rows[order]]
     count = int(depth.max(initial=-1)) + 1
-    if count > 4:
+    if count > MOST_LAYERS:
         return None
     slots = [order[depth == k] for k in range(count)]
     return [(form.values[k], form.rows[k], form.columns[k]) for k in slots]
@@ -170,7 +168,7 @@ def _layers(form: AffineMap) -> list[Triplets] | None:
 
 def sandwiched(form: AffineMap, left: Array | int, right: Array | int) -> AffineMap | None:
     """left · X · right, for dense factors. A factor given as a size is that identity."""
-    operator = product(left, right)
+    operator = maps.product(left, right)
     rows = span(operator.shape[0])
     offset = operator.matvec(form.offset) if form.offset.any() else np.zeros(rows.size)
     layers = _layers(form)
@@ -211,14 +209,13 @@ def times(form: AffineMap, matrix: Matrix, on_left: bool) -> AffineMap | None:
     (m, n), value = matrix.shape, matrix.value
     inner, outer = (n, m) if on_left else (m, n)
     count = form.size // inner
-    if matrix.dense:
+    # A small matrix is kept dense too if its copies, one for each line of X, would be too many.
+    repeated = count > 1 and not matrix.dense and min(m, n) > THIN and matrix.is_mostly_full
+    if matrix.dense or (repeated and matrix.triplets[0].size * count > 5 * AFFORDABLE):
         return sandwiched(form, value, count) if on_left else sandwiched(form, count, value)
     values, rows, columns = matrix.triplets
     targets, sources = (rows, columns) if on_left else (columns, rows)
     if count > 1:
-        mostly_full = isinstance(value, np.ndarray) and 2 * values.size > value.size
-        if mostly_full and min(m, n) > 4 and values.size * count > 5 * AFFORDABLE:
-            return sandwiched(form, value, count) if on_left else sandwiched(form, count, value)
         require_memory(values.size * count)
         copies: Indices = span(count)[:, None]
         if on_left:

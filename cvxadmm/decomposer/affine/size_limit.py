@@ -4,6 +4,8 @@ from cvxadmm.linsolve.system import memory_limit
 
 #: Bytes that an entry of a form takes on its way into the model: a triplet, and a copy or two.
 ENTRY = 60
+#: The same for an entry of an array: a value, an offset and their indices.
+ARRAY_ENTRY = 32
 
 
 class TooLarge(ValueError):

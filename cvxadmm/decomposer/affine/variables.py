@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.decomposer.affine.builder import Request, Sketch
-from cvxadmm.decomposer.affine.constants import Constants, current_value, dense, numbers
-from cvxadmm.decomposer.affine.maps import AffineMap, Weight, pick, span, stack
-from cvxadmm.decomposer.affine.size_limit import TooLarge, require_memory
+from cvxadmm.decomposer.affine.builder import CompositeTerm, ModelBuilder
+from cvxadmm.decomposer.affine.constants import Constants, current_value, numbers
+from cvxadmm.decomposer.affine.indexing import Shape, matrix_order, positions
+from cvxadmm.decomposer.affine.maps import AffineMap, Weight, dense, pick, span, stack
+from cvxadmm.decomposer.affine.size_limit import ARRAY_ENTRY, TooLarge, require_memory
 from cvxadmm.prox import SemidefiniteCone
 from cvxadmm.support.arrays import Array, Indices
 
@@ -20,7 +21,7 @@ from cvxadmm.support.arrays import Array, Indices
 class Layout:
     """A variable's real and imaginary parts, each with at most one entry of x in a row."""
 
-    variable: Any
+    variable: cp.Variable
     columns: Indices
     real: AffineMap
     imaginary: AffineMap | None = None
@@ -30,7 +31,7 @@ class Layout:
         variable = self.variable
         if not variable.num_attributes:
             return x[self.columns].reshape(variable.shape, order="F")
-        flat: Any = _evaluate(self.real, x)
+        flat: np.ndarray = _evaluate(self.real, x)
         if self.imaginary is not None:
             flat = flat + 1j * _evaluate(self.imaginary, x)
         value = flat.reshape(variable.shape, order="F")
@@ -56,37 +57,29 @@ def _evaluate(form: AffineMap, x: Array) -> Array:
     return flat
 
 
-def matrix_order(shape: tuple[int, ...]) -> Indices:
-    """The positions of a batch of matrices' entries: matrix by matrix, each in Fortran order."""
-    grid = span(math.prod(shape)).reshape(shape, order="F")
-    return np.moveaxis(grid, (-2, -1), (0, 1)).ravel(order="F")
-
-
-def _stored(variable: Any) -> Indices | None:
+def _stored(variable: cp.Variable) -> Indices | None:
     """The positions of the entries that may be nonzero, or None for all."""
     if variable.sparse_idx is not None:
         return np.sort(np.ravel_multi_index(variable.sparse_idx, variable.shape, order="F"))
     if variable.attributes["diag"]:
-        grid = span(variable.size).reshape(variable.shape, order="F")
-        return np.sort(np.diagonal(grid, axis1=-2, axis2=-1).ravel())
+        return np.sort(np.diagonal(positions(variable.shape), axis1=-2, axis2=-1).ravel())
     return None
 
 
-def _pairs(shape: tuple[int, ...], above: int) -> tuple[Indices, Indices]:
+def _pairs(shape: Shape, above: int) -> tuple[Indices, Indices]:
     """The positions from a diagonal upward, and those of their mirror images."""
-    grid = span(math.prod(shape)).reshape(shape, order="F")
-    i, j = np.triu_indices(shape[-1], above)
+    grid, (i, j) = positions(shape), np.triu_indices(shape[-1], above)
     return grid[..., i, j].ravel(), grid[..., j, i].ravel()
 
 
-def _bounds(variable: Any, constants: Constants) -> tuple[Weight, Weight]:
+def _bounds(variable: cp.Variable, constants: Constants) -> tuple[Weight, Weight]:
     attributes = variable.attributes
-    limits: list[Any] = [-np.inf, np.inf]
+    limits: list[Weight] = [-np.inf, np.inf]
     for side, bound in enumerate(variable.bounds or ()):
         if isinstance(bound, cp.Expression):
             limits[side] = constants.weight(bound, variable.shape)
         elif bound is not None:
-            bound = np.asarray(bound.toarray() if sp.issparse(bound) else bound, float)
+            bound = np.asarray(dense(bound), float)
             limits[side] = bound.ravel(order="F") if bound.size > 1 else bound.item()
     if attributes["nonneg"] or attributes["pos"]:
         limits[0] = np.maximum(limits[0], 0.0)
@@ -95,53 +88,55 @@ def _bounds(variable: Any, constants: Constants) -> tuple[Weight, Weight]:
     return limits[0], limits[1]
 
 
-def lay_out(variable: Any, sketch: Sketch, constants: Constants, own: bool = False) -> Layout:
+def lay_out(
+    variable: cp.Variable, builder: ModelBuilder, constants: Constants, own: bool = False
+) -> Layout:
     """Give a variable its entries. Unless it is the user's `own`, they are auxiliary."""
     name, size = variable.name() if own else "epigraph", math.prod(variable.shape)
     try:
-        require_memory(size, each=32)
+        require_memory(size, ARRAY_ENTRY)
     except TooLarge as error:
         raise error.naming(f"The variable {variable.name()}") from None
     if not variable.num_attributes or not size:
-        columns = sketch.allocate(size, name, not own)
+        columns = builder.allocate(size, name, not own)
         return Layout(variable, columns, AffineMap.of(columns))
     attributes, stored = variable.attributes, _stored(variable)
     sign = 1.0 if attributes["PSD"] else -1.0 if attributes["NSD"] else 0.0
     if variable.is_complex():
-        layout = _lay_out_complex(variable, sketch, name, own, stored)
+        layout = _lay_out_complex(variable, builder, name, own, stored)
     else:
-        columns = sketch.allocate(size if stored is None else stored.size, name, not own)
+        columns = builder.allocate(size if stored is None else stored.size, name, not own)
         form = AffineMap.of(columns)
         layout = Layout(variable, columns, form if stored is None else form.placed(stored, size))
         if sign or attributes["symmetric"]:
             upper, lower = _pairs(variable.shape, 1)
-            sketch.mirrors.append((columns[upper], columns[lower]))
+            builder.mirrors.append((columns[upper], columns[lower]))
 
     least, most = _bounds(variable, constants)
     if np.any(least > -np.inf) or np.any(most < np.inf):
         rows = layout.real.rows
-        sketch.bounds.append((layout.real.columns, pick(least, rows), pick(most, rows)))
+        builder.bounds.append((layout.real.columns, pick(least, rows), pick(most, rows)))
     if sign:
-        order, positions = variable.shape[-1], matrix_order(variable.shape)
-        form = sketch.retry(AffineMap.gather, layout.real, positions)
+        order, picks = variable.shape[-1], matrix_order(variable.shape)
+        form = builder.retry(AffineMap.gather, layout.real, picks)
         if layout.imaginary is not None:
-            imaginary = sketch.retry(AffineMap.gather, layout.imaginary, positions)
-            form, order = _dilated(sketch, form, imaginary, order), 2 * order
+            imaginary = builder.retry(AffineMap.gather, layout.imaginary, picks)
+            form, order = _dilated(builder, form, imaginary, order), 2 * order
         cones = SemidefiniteCone(order, False), SemidefiniteCone(order, True)
-        request = Request(cones[0], form.scaled(sign), f"the attributes of {name}", cones[1])
-        sketch.semidefinite.append(request)
+        request = CompositeTerm(cones[0], form.scaled(sign), f"the attributes of {name}", cones[1])
+        builder.semidefinite.append(request)
     return layout
 
 
-def _dilated(sketch: Sketch, real: AffineMap, imaginary: AffineMap, order: int) -> AffineMap:
+def _dilated(builder: ModelBuilder, real: AffineMap, imaginary: AffineMap, order: int) -> AffineMap:
     """[[A, −B], [B, A]] for each matrix A + iB of a batch."""
     a = span(real.size).reshape(-1, order, order)  # each transposed
     picks = np.block([[a, a + real.size], [a + 2 * real.size, a]]).ravel()
-    return sketch.retry(AffineMap.gather, stack([real, imaginary, imaginary.scaled(-1.0)]), picks)
+    return builder.retry(AffineMap.gather, stack([real, imaginary, imaginary.scaled(-1.0)]), picks)
 
 
 def _lay_out_complex(
-    variable: Any, sketch: Sketch, name: str, own: bool, stored: Indices | None
+    variable: cp.Variable, builder: ModelBuilder, name: str, own: bool, stored: Indices | None
 ) -> Layout:
     """The entries of the real part, then the imaginary. A symmetric part keeps one triangle."""
     attributes, size = variable.attributes, variable.size
@@ -154,11 +149,9 @@ def _lay_out_complex(
         parts[1] = (*_pairs(variable.shape, 1), -1.0)
     if attributes["imag"]:
         parts[0] = (free[:0], None, 1.0)
-    columns = sketch.allocate(parts[0][0].size + parts[1][0].size, name, not own)
-    halves = []
-    for (rows, mirrored, sign), entries in zip(
-        parts, np.split(columns, [parts[0][0].size]), strict=True
-    ):
+    columns = builder.allocate(parts[0][0].size + parts[1][0].size, name, not own)
+    halves, shares = [], np.split(columns, [parts[0][0].size])
+    for (rows, mirrored, sign), entries in zip(parts, shares, strict=True):
         values = np.ones(rows.size)
         if mirrored is not None:
             off = rows != mirrored

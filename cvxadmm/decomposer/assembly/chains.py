@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxadmm.decomposer.affine.builder import Sketch
+from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.maps import AffineMap, plain, span
 from cvxadmm.prox import TotalVariation
 from cvxadmm.support.arrays import Array, Indices, Mask
@@ -28,13 +28,13 @@ def _differences(form: AffineMap, width: int) -> tuple[Indices, Array, Indices, 
     return rows, values[0], np.minimum(*ends), np.maximum(*ends)
 
 
-def take_chains(sketch: Sketch, form: AffineMap, weights: Array) -> Mask:
+def take_chains(builder: ModelBuilder, form: AffineMap, weights: Array) -> Mask:
     """Turn the rows of Σ weight · |form| that make up chains into total variation; mark them.
 
     The form has no pieces.
     """
     taken = np.zeros(form.size, bool)
-    rows, values, low, high = _differences(form, sketch.size)
+    rows, values, low, high = _differences(form, builder.size)
     slopes = weights[rows] * np.abs(values)
     if not slopes.all():
         kept = slopes > 0
@@ -60,6 +60,6 @@ def take_chains(sketch: Sketch, form: AffineMap, weights: Array) -> Mask:
         length = int(lengths[np.searchsorted(starts, first[0])])
         columns = low[first, None] + stride[first, None] * span(length + 1)
         function = TotalVariation(plain(slopes[first]), width=length + 1)
-        sketch.apply(function, AffineMap.of(columns.ravel()))
+        builder.apply(function, AffineMap.of(columns.ravel()))
         taken[rows[first[:, None] + span(length)]] = True
     return taken

@@ -14,6 +14,11 @@ from cvxadmm.operators import Dense, Piece
 from cvxadmm.prox import Piecewise, Term
 from cvxadmm.support.arrays import Array, Indices, as_slice, compiled
 
+#: A piece is compared with so many others of its shape. A missed match costs only a slack.
+MOST_TRIED = 4
+#: Two ends that cross by this share of their size, a rounding or two, are taken to meet.
+CROSSED_BY_ROUNDING = 4e-16
+
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
@@ -85,7 +90,7 @@ def _symbolic(form: AffineMap, width: int) -> AffineMap:
     for piece in form.pieces:
         corner = piece.operator.matrix[-1, -1] if isinstance(piece.operator, Dense) else 0.0
         others = seen.setdefault((piece.operator.shape, piece.columns[0], corner), [])
-        start = next((start for other, start in others[:4] if _alike(piece, other)), None)
+        start = next((start for other, start in others[:MOST_TRIED] if _alike(piece, other)), None)
         if start is None:
             start, width = width, width + piece.rows.size
             others.append((piece, start))
@@ -94,7 +99,7 @@ def _symbolic(form: AffineMap, width: int) -> AffineMap:
     return AffineMap.build(triplets, [], form.offset)
 
 
-def _first_twins(form: AffineMap, rows: Indices, width: int) -> tuple[Indices, Array]:
+def _first_duplicates(form: AffineMap, rows: Indices, width: int) -> tuple[Indices, Array]:
     """For each of the rows, the first with the same linear part up to sign, and that sign."""
     form = _symbolic(form, width) if form.pieces else form
     noise = 1.0 + (form.columns * 2654435761 % 1000003) * (form.columns % 1009 + 1.0) * 1e-9
@@ -102,12 +107,12 @@ def _first_twins(form: AffineMap, rows: Indices, width: int) -> tuple[Indices, A
     sizes = np.abs(marks)
     order = np.argsort(sizes, kind="stable")
     repeated = np.append(False, sizes[order[1:]] == sizes[order[:-1]])
-    twins, signs = rows.copy(), np.ones(rows.size)
+    firsts, signs = rows.copy(), np.ones(rows.size)
     if not repeated.any():
-        return twins, signs
+        return firsts, signs
     later = order[repeated]
     first = order[np.maximum.accumulate(np.where(repeated, 0, span(rows.size)))][repeated]
-    counts = np.diff(form.by_row()[1])
+    counts = np.diff(form.by_row[1])
     kept = counts[rows[later]] == counts[rows[first]]
     later, first = later[kept], first[kept]
     sign = np.where(marks[later] == marks[first], 1.0, -1.0)
@@ -116,8 +121,8 @@ def _first_twins(form: AffineMap, rows: Indices, width: int) -> tuple[Indices, A
     assert ours is not None and theirs is not None
     differs = (ours[2] != theirs[2]) | (ours[0] != sign[ours[1]] * theirs[0])
     same = np.bincount(ours[1], differs, later.size) == 0
-    twins[later[same]], signs[later[same]] = rows[first[same]], sign[same]
-    return twins, signs
+    firsts[later[same]], signs[later[same]] = rows[first[same]], sign[same]
+    return firsts, signs
 
 
 @compiled
@@ -165,16 +170,15 @@ def find_intervals(inequalities: Rows, width: int) -> Intervals:
         places[single], coefficients[single] = form.columns[slots], form.values[slots]
         general = np.flatnonzero(~single)
         if general.size > 1:
-            twins, coefficients[general] = _first_twins(form, rows[general], width)
-            places[general] = width + twins
+            firsts, coefficients[general] = _first_duplicates(form, rows[general], width)
+            places[general] = width + firsts
 
     ends = 0.0 - form.offset[live] / coefficients
     (lower, upper), binding = _bounds(width if form.selection else size, places, coefficients, ends)
     if (lower > upper).any():
-        # Ends that cross by rounding meet. Otherwise rows keep the two apart, for the solver to
-        # prove infeasible.
+        # Rows keep ends that truly cross apart, for the solver to prove infeasible.
         gap = np.where(coefficients < 0, ends - upper[places], 0.0)
-        close = (gap > 0) & (gap <= 4e-16 * np.abs(ends))
+        close = (gap > 0) & (gap <= CROSSED_BY_ROUNDING * np.abs(ends))
         ends[close] = upper[places[close]]
         apart = (gap > 0) & ~close
         places[apart], coefficients[apart] = width + rows[apart], 1.0

@@ -1,9 +1,9 @@
-"""From a sketch to the flat model."""
+"""Gather what the rules asked for into the flat model."""
 
 import numpy as np
 
-from cvxadmm.decomposer.affine import maps as forms
-from cvxadmm.decomposer.affine.builder import Rows, Sketch
+from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.builder import ModelBuilder, Rows
 from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
 from cvxadmm.decomposer.assembly.placement import Placement, require_finite
 from cvxadmm.model import Model, Part
@@ -12,72 +12,72 @@ from cvxadmm.support.arrays import Array
 from cvxadmm.support.rounding import without_residue
 
 
-def _weighted(pairs: list[tuple[AffineMap, forms.Weight]]) -> tuple[AffineMap, Array]:
+def _weighted(pairs: list[tuple[AffineMap, maps.Weight]]) -> tuple[AffineMap, Array]:
     arguments = [form for form, _ in pairs]
-    return forms.stack(arguments), spread([weight for _, weight in pairs], arguments)
+    return maps.stack(arguments), spread([weight for _, weight in pairs], arguments)
 
 
-def _least_squares(sketch: Sketch) -> AffineMap:
+def _least_squares(builder: ModelBuilder) -> AffineMap:
     """Move the squares of single entries to P, and give the others as a form Cx − d."""
-    if not sketch.squares:
+    if not builder.squares:
         return AffineMap.constant(NO_VALUES)
-    form, weights = _weighted(sketch.squares)
+    form, weights = _weighted(builder.squares)
     if (
         form.rows.size > 2 * form.size
         and weights.all()
         and np.bincount(form.rows, minlength=form.size).min() > 2
     ):
-        return form.scaled(forms.plain(np.sqrt(2 * weights)))
-    form, counts = form.compressed(sketch.size)
+        return form.scaled(maps.plain(np.sqrt(2 * weights)))
+    form, counts = form.compressed(builder.size)
     counts *= weights != 0
     general = counts > 1
     if not general.all():
         slots = slice(None) if (counts == 1).all() else np.flatnonzero(counts[form.rows] == 1)
         values, rows, columns = form.values[slots], form.rows[slots], form.columns[slots]
-        sketch.hessian[0].append((2 * weights[rows] * values**2, columns, columns))
+        builder.hessian[0].append((2 * weights[rows] * values**2, columns, columns))
         offset = np.where(general, 0.0, form.offset)
         if offset.any():
             entries = AffineMap(values, None, columns, np.zeros(values.size))
-            sketch.linear.append((entries, 2 * weights[rows] * offset[rows]))
-            sketch.constant += float(weights @ offset**2)
+            builder.linear.append((entries, 2 * weights[rows] * offset[rows]))
+            builder.constant += float(weights @ offset**2)
     if not general.any():
         return AffineMap.constant(NO_VALUES)
-    return sketch.subset(form, general).scaled(forms.plain(np.sqrt(2 * weights[general])))
+    return builder.subset(form, general).scaled(maps.plain(np.sqrt(2 * weights[general])))
 
 
-def _linear(sketch: Sketch) -> tuple[Array, float]:
-    q = np.zeros(sketch.size)
-    if not sketch.linear:
-        return q, sketch.constant
-    form, weights = _weighted(sketch.linear)
+def _linear(builder: ModelBuilder) -> tuple[Array, float]:
+    q = np.zeros(builder.size)
+    if not builder.linear:
+        return q, builder.constant
+    form, weights = _weighted(builder.linear)
     costs = form.values * weights[form.rows]
     q += np.bincount(form.columns, costs, q.size)
     sizes = np.bincount(form.columns, np.abs(costs), q.size).astype(float)
     for piece in form.pieces:
-        costs = piece.right * forms.pulled_back(piece, weights[piece.rows])
+        costs = piece.right * maps.pulled_back(piece, weights[piece.rows])
         q[piece.columns] += costs
         sizes[piece.columns] += np.abs(costs)
     q = without_residue(q, sizes, np.bincount(form.columns, minlength=q.size))
-    return q, sketch.constant + float(weights @ form.offset)
+    return q, builder.constant + float(weights @ form.offset)
 
 
-def _all_rows(sketch: Sketch, placement: Placement) -> Rows:
+def _all_rows(builder: ModelBuilder, placement: Placement) -> Rows:
     """The equalities first, so that their multipliers are the first of y; then the slacks' rows."""
-    rows, start = sketch.zero, sketch.zero.size
+    rows, start = builder.zero, builder.zero.size
     rows.forms += placement.rows.forms
     rows.names += [(name, start + a, start + b) for name, a, b in placement.rows.names]
     rows.size += placement.rows.size
-    for form in sketch.definitions:
+    for form in builder.definitions:
         rows.add(form, "an intermediate expression")
     return rows
 
 
-def assemble(sketch: Sketch) -> tuple[Model, Placement]:
-    """The model, and where its functions were put. The sketch is used up."""
-    misfit = _least_squares(sketch)
-    placement = Placement(sketch)
-    rows, n = _all_rows(sketch, placement), sketch.size
-    form = forms.stack(rows.forms)
+def assemble(builder: ModelBuilder) -> tuple[Model, Placement]:
+    """The model, and where its functions were put. The builder is used up."""
+    misfit = _least_squares(builder)
+    placement = Placement(builder)
+    rows, n = _all_rows(builder, placement), builder.size
+    form = maps.stack(rows.forms)
     A, b = form.matrix(n), 0.0 - form.offset
     if not np.isfinite(b).all():
         for name, start, stop in rows.names:
@@ -85,11 +85,11 @@ def assemble(sketch: Sketch) -> tuple[Model, Placement]:
     weights = A.squared_matvec(np.ones(n)) if A.pieces else A.row_counts()
     if (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
         b[bare] *= np.abs(b[bare]) > rows.allowed(bare)
-    q, constant = _linear(sketch)
-    P, C = Stacked.assemble((n, n), *sketch.hessian), misfit.matrix(n)
+    q, constant = _linear(builder)
+    P, C = Stacked.assemble((n, n), *builder.hessian), misfit.matrix(n)
     require_finite(np.concatenate([q, misfit.offset, P.data, C.data, [constant]]), "the objective")
-    parts = [Part(name, columns) for name, columns in sketch.variables]
-    parts += [Part(name, np.concatenate(runs), True) for name, runs in sketch.auxiliary.items()]
+    parts = [Part(name, columns) for name, columns in builder.variables]
+    parts += [Part(name, np.concatenate(runs), True) for name, runs in builder.auxiliary.items()]
     names = [name for name in rows.names if name[1] < name[2]]
     model = Model(A, b, P, C, 0.0 - misfit.offset, q, constant, placement.terms, parts, names)
     return model, placement

@@ -4,18 +4,29 @@ Those whose domain matters choose first, then the bounds and ramps, then all the
 """
 
 from dataclasses import fields
+from typing import cast
 
 import numpy as np
 
-from cvxadmm.decomposer.affine import maps as forms
-from cvxadmm.decomposer.affine.builder import LOOSE_LIMIT, RampPair, Request, Rows, Sketch
+from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.builder import (
+    LOOSE_LIMIT,
+    CompositeTerm,
+    ModelBuilder,
+    RampPair,
+    Rows,
+)
 from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
 from cvxadmm.decomposer.assembly.chains import take_chains
 from cvxadmm.decomposer.assembly.intervals import BoundDuals, find_intervals
-from cvxadmm.prox import Function, LambdaMax, Piecewise, Term, compose, stack_terms
+from cvxadmm.prox import LambdaMax, Piecewise, Term, compose, stack_terms
+from cvxadmm.prox.family import Family
+from cvxadmm.prox.matrices import EigenvalueFunction
 from cvxadmm.prox.piecewise import FREE, LEFT, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
 from cvxadmm.support.arrays import Array, Indices, Mask, largest
 
+#: So many further ramps are joined to an entry's first, in a pass each. The rest get slacks.
+MOST_JOINS = 3
 _RAMP_FIELDS = [field.name for field in fields(RampPair)]
 
 
@@ -23,7 +34,7 @@ def _table(ramps: list[RampPair], arguments: list[AffineMap]) -> Array:
     """The ramps' table, with one row for each row of the stacked arguments, or one for all."""
     columns = [[getattr(ramp, name) for ramp in ramps] for name in _RAMP_FIELDS]
     shared = not any(isinstance(w, np.ndarray) or w != c[0] for c in columns for w in c)
-    table = np.empty((1 if shared else sum(form.size for form in arguments), 8))
+    table = np.empty((1 if shared else sum(form.size for form in arguments), len(FREE)))
     table[:, :LEFT] = FREE[:LEFT]
     for k, column in enumerate(columns):
         table[:, LEFT + k] = column[0] if shared else spread(column, arguments)
@@ -39,10 +50,10 @@ def _sum(first: Array, second: Array) -> Array | None:
     return None if both is None else both.table
 
 
-def _merged_ramps(sketch: Sketch) -> list[tuple[AffineMap, RampPair]]:
-    """The sketch's ramps, with those of the very same argument joined where they can be."""
+def _merged_ramps(builder: ModelBuilder) -> list[tuple[AffineMap, RampPair]]:
+    """The builder's ramps, with those of the very same argument joined where they can be."""
     merged: dict[object, tuple[AffineMap, RampPair]] = {}
-    for number, (form, ramps) in enumerate(sketch.ramps):
+    for number, (form, ramps) in enumerate(builder.ramps):
         if id(form) not in merged:
             merged[id(form)] = form, ramps
         elif (both := _sum(*(_table([r], [form]) for r in (merged[id(form)][1], ramps)))) is None:
@@ -58,24 +69,27 @@ def require_finite(values: Array, name: str) -> None:
 
 
 class Placement:
-    """The terms of a sketch, the rows that tie slacks to their arguments, and the bounds' duals."""
+    """The model's terms, the rows that tie slacks to their arguments, and the bounds' duals."""
 
-    def __init__(self, sketch: Sketch) -> None:
-        self.sketch, self.rows = sketch, Rows()
+    def __init__(self, builder: ModelBuilder) -> None:
+        self.builder, self.rows = builder, Rows()
         self.terms: list[Term] = []
-        self.bound_duals = BoundDuals(sketch.nonpositive.size)
+        self.bound_duals = BoundDuals(builder.nonpositive.size)
         self._read_absolutes()
-        self.size = n = sketch.size  # of the entries that functions can sit on
+        self.size = n = builder.size  # of the entries that functions can sit on
         self._taken = np.zeros(n, bool)
         self._floor = np.full(n, -np.inf)  # bounds that a function on the entry keeps anyway
         self._definite: dict[int, AffineMap] = {}
         self._symmetric = np.zeros(n, bool)
-        requests = sketch.requests + sketch.semidefinite
+        requests = builder.requests + builder.semidefinite
         if requests:
             self._mirror, self._part = np.arange(n), np.empty(n, np.intp)
-            for upper, lower in sketch.mirrors:
+            for upper, lower in builder.mirrors:
                 self._mirror[upper], self._mirror[lower] = lower, upper
-            parts = [c for _, c in sketch.variables], map(np.concatenate, sketch.auxiliary.values())
+            parts = (
+                [c for _, c in builder.variables],
+                map(np.concatenate, builder.auxiliary.values()),
+            )
             for number, columns in enumerate((*parts[0], *parts[1])):
                 self._part[columns] = number
 
@@ -88,25 +102,24 @@ class Placement:
         for request in requests:
             if request not in placed:
                 self._place(request)
-        for upper, lower in sketch.mirrors:
+        for upper, lower in builder.mirrors:
             loose = ~self._symmetric[upper]
-            difference = [AffineMap.of(upper[loose]), AffineMap.of(lower[loose]).scaled(-1.0)]
-            self.rows.add(forms.add(difference), "a variable's symmetry")
+            difference = maps.subtract(AffineMap.of(upper[loose]), AffineMap.of(lower[loose]))
+            self.rows.add(difference, "a variable's symmetry")
         self.terms = stack_terms(self.terms) if len(self.terms) > 1 else self.terms
 
     def _slack(self, form: AffineMap, part: str, name: str) -> Indices:
         require_finite(form.offset, name)
-        columns = self.sketch.allocate(form.size, part)
-        minus = AffineMap(np.full(form.size, -1.0), None, columns, np.zeros(form.size))
-        self.rows.add(forms.add([form, minus]), name)
+        columns = self.builder.allocate(form.size, part)
+        self.rows.add(maps.subtract(form, AffineMap.of(columns)), name)
         return columns
 
-    def _place(self, request: Request) -> None:
+    def _place(self, request: CompositeTerm) -> None:
         function, form = request.function, request.form.as_selection()
         if form is not None and self._is_implied(request, form):
             return
         if form is None or not self._fits(request, form):
-            part = "slack of " + (getattr(function, "symbol", "") or repr(function))
+            part = f"slack of {function.symbol if isinstance(function, Family) else function}"
             form = request.form
             if function.is_set and LOOSE_LIMIT < largest(form.offset) < np.inf:
                 function = compose(function, 1.0, form.offset)
@@ -115,29 +128,25 @@ class Placement:
             return self.terms.append(Term(function, request.columns))
         require_finite(form.offset, request.name)
         offset = form.offset
-        if request.on_symmetric is not None:
-            function, offset = self._on_symmetric(request, form)
+        if request.on_symmetric is not None and self._keeps_symmetry(request.on_symmetric, form):
+            matrices = offset.reshape(-1, request.on_symmetric.order, request.on_symmetric.order)
+            function, offset = request.on_symmetric, ((matrices + matrices.mT) / 2).ravel()
         request.columns, request.scale, request.direct = form.columns, plain(form.values), True
         self._taken[form.columns] = True
         if request.barrier:
             self._floor[form.columns] = np.where(form.values > 0, -offset / form.values, -np.inf)
         self.terms.append(Term(compose(function, request.scale, plain(offset)), form.columns))
 
-    def _fits(self, request: Request, form: AffineMap) -> bool:
+    def _fits(self, request: CompositeTerm, form: AffineMap) -> bool:
         """Are the entries free, with each group in one part and of one scale?"""
         if form.columns.max() >= self.size or self._taken[form.columns].any():
             return False
         scales = np.abs(form.values) if request.on_symmetric is None else form.values
-        mixed = [a for a in (self._part[form.columns], scales) if (a != a[0]).any()]
-        labels = request.function.groups(form.size) if mixed else NO_INDICES
-        for values in mixed:
-            shared = np.empty_like(values)
-            shared[labels] = values
-            if (shared[labels] != values).any():
-                return False
-        return True
+        term = Term(request.function, span(form.size))
+        mixed = (a for a in (self._part[form.columns], scales) if (a != a[0]).any())
+        return all(term.has_one_value_per_group(a.astype(float)) for a in mixed)
 
-    def _is_implied(self, request: Request, form: AffineMap) -> bool:
+    def _is_implied(self, request: CompositeTerm, form: AffineMap) -> bool:
         """Is this X ⪰ 0, for an X that another function keeps semidefinite?"""
         other = self._definite.get(int(form.columns[0]))
         if other is None or request.on_symmetric is None or not request.function.is_set:
@@ -147,63 +156,60 @@ class Placement:
         request.direct &= not isinstance(plain(form.values), np.ndarray)
         return request.direct
 
-    def _on_symmetric(self, request: Request, form: AffineMap) -> tuple[Function, Array]:
-        """Leave a symmetric variable's symmetry to the function that sits on it, where it can."""
-        function, order = request.function, request.function.order  # type: ignore[attr-defined]
-        grid, offset = form.columns.reshape(-1, order, order), form.offset.reshape(-1, order, order)
-        if (self._mirror[grid] != grid.mT).any() or request.on_symmetric is None:
-            return function, form.offset
-        if isinstance(function, LambdaMax):
-            if (offset != offset.mT).any():
-                return function, form.offset
-        elif not offset.any():
+    def _keeps_symmetry(self, function: EigenvalueFunction, form: AffineMap) -> bool:
+        """Leave a symmetric variable's symmetry to the function that sits on it, if it can be."""
+        shape, any_sign = (-1, function.order, function.order), isinstance(function, LambdaMax)
+        grid, offset = form.columns.reshape(shape), form.offset.reshape(shape)
+        if (self._mirror[grid] != grid.mT).any() or (any_sign and (offset != offset.mT).any()):
+            return False
+        if not any_sign and not offset.any():
             self._definite[int(form.columns[0])] = form
         self._symmetric[form.columns] = True
-        return request.on_symmetric, ((offset + offset.mT) / 2).ravel()
+        return True
 
     def _read_absolutes(self) -> None:
         """Make each sum of absolute values total variation, or else ramps."""
-        sketch = self.sketch
+        builder = self.builder
         two_wide = [
             (form, weight)
-            for form, weight in sketch.absolutes
+            for form, weight in builder.absolutes
             if not form.selection and not form.pieces and form.columns.size <= 2 * form.size
         ]
         if two_wide:
             arguments, weights = zip(*two_wide, strict=True)
-            form, weight = forms.stack(arguments), spread(weights, arguments)
-            taken = take_chains(sketch, form, weight)
+            form, weight = maps.stack(arguments), spread(weights, arguments)
+            taken = take_chains(builder, form, weight)
             if taken.any():
                 gone = {id(argument) for argument in arguments}
-                sketch.absolutes = [pair for pair in sketch.absolutes if id(pair[0]) not in gone]
+                builder.absolutes = [pair for pair in builder.absolutes if id(pair[0]) not in gone]
                 if not taken.all():
-                    sketch.absolutes.append((sketch.subset(form, ~taken), weight[~taken]))
-        sketch.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in sketch.absolutes]
+                    builder.absolutes.append((builder.subset(form, ~taken), weight[~taken]))
+        builder.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in builder.absolutes]
 
     def _place_ramps(self) -> tuple[Indices, Array]:
         """Give slacks to the ramps that need them. Return the others' entries and their table."""
-        pairs = _merged_ramps(self.sketch)
+        pairs = _merged_ramps(self.builder)
         arguments = [form for form, _ in pairs]
         table = _table([ramps for _, ramps in pairs], arguments)
-        form, counts = forms.stack(arguments).compressed(self.sketch.size)
+        form, counts = maps.stack(arguments).compressed(self.builder.size)
         require_finite(form.offset, "the objective")
         counts *= (table[:, LEFT_SLOPE] > 0) | (table[:, RIGHT_SLOPE] > 0)
         if not counts.all():
             fixed = Piecewise.from_table(_some(table, counts == 0))
-            self.sketch.constant += fixed.value(form.offset[counts == 0])
+            self.builder.constant += fixed.value(form.offset[counts == 0])
 
         rows = np.flatnonzero(counts == 1)
         slots = rows if form.selection else np.searchsorted(form.rows, rows)
         columns, own = form.columns[slots], _some(table, rows)
         if rows.size:
             scale, shift = plain(form.values[slots]), plain(form.offset[rows])
-            own = compose(Piecewise.from_table(own), scale, shift).table  # type: ignore[attr-defined]
+            own = cast(Piecewise, compose(Piecewise.from_table(own), scale, shift)).table
         general = counts > 1
-        if not forms.distinct(columns):
-            own = np.array(np.broadcast_to(own, (rows.size, 8)))
+        if not maps.distinct(columns):
+            own = np.array(np.broadcast_to(own, (rows.size, len(FREE))))
             _, first, slot = np.unique(columns, return_index=True, return_inverse=True)
             rest = np.delete(span(rows.size), first)
-            for _ in range(3):  # each round joins one more ramp to every entry that has one
+            for _ in range(MOST_JOINS):
                 now = rest[np.unique(slot[rest], return_index=True)[1]]
                 if not now.size or (both := _sum(own[first[slot[now]]], own[now])) is None:
                     break
@@ -211,14 +217,14 @@ class Placement:
             general[rows[rest]] = True
             columns, own = columns[first], own[first]
         if general.any():
-            slack = self._slack(self.sketch.subset(form, general), "residual", "the objective")
+            slack = self._slack(self.builder.subset(form, general), "residual", "the objective")
             self.terms.append(Term(Piecewise.from_table(_some(table, general)), slack))
         return columns, own
 
     def _inequalities(self) -> Rows:
-        rows = self.sketch.nonpositive
-        if self.sketch.bounds:
-            columns, lower, upper = self.sketch.all_bounds()
+        rows = self.builder.nonpositive
+        if self.builder.bounds:
+            columns, lower, upper = self.builder.all_bounds()
             form = AffineMap.of(columns)
             for side, offset in ((form.scaled(-1.0), lower), (form, -upper)):
                 if (offset != -np.inf).any():
@@ -226,8 +232,8 @@ class Placement:
         return rows
 
     def _place_piecewise(self) -> None:
-        sketch, n = self.sketch, self.size
-        ramped, ramps = self._place_ramps() if sketch.ramps else (NO_INDICES, NO_VALUES)
+        builder, n = self.builder, self.size
+        ramped, ramps = self._place_ramps() if builder.ramps else (NO_INDICES, NO_VALUES)
         inequalities, used = self._inequalities(), np.zeros(n, bool)
         used[ramped] = True
         found = find_intervals(inequalities, n) if inequalities.size else None
@@ -242,7 +248,7 @@ class Placement:
         if found is None and len(ramps) == 1:
             table = ramps
         else:
-            table = np.zeros((places.size, 8))
+            table = np.zeros((places.size, len(FREE)))
             if ramped.size:
                 table[position[ramped]] = ramps
 
@@ -260,7 +266,7 @@ class Placement:
                 shift[(low < -LOOSE_LIMIT) & (high > LOOSE_LIMIT)] = 0.0
                 low -= shift
                 high -= shift
-                form = sketch.subset(found.form, used[n:]).with_offset(-shift)
+                form = builder.subset(found.form, used[n:]).with_offset(-shift)
                 columns[count:] = self._slack(form, "slack", "an inequality")
                 self._name_rows(inequalities, places[count:] - n)
             table[:, LOWER], table[:, UPPER] = lower, upper

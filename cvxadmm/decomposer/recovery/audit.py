@@ -7,13 +7,12 @@ within 2e-8 of the cone of log x ≥ −18.
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxadmm.decomposer.affine.constants import dense
 from cvxadmm.decomposer.affine.evaluation import Evaluation, NoValue, TermSizes, apply
+from cvxadmm.decomposer.affine.maps import dense
 from cvxadmm.decomposer.decomposition import Decomposition
 from cvxadmm.support.arrays import Array, largest
 from cvxadmm.support.rounding import CANCELLED
@@ -28,11 +27,11 @@ LARGEST_LOG = 50.0
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
-    """A point moved into the atoms' domains, with the variables' and the objective's values."""
+class RecoveredPoint:
+    """A point moved into the atoms' domains, with the expressions' values there."""
 
     x: Array
-    values: dict[int, Any]
+    at: Evaluation
     #: As minimised; None if there is no formula for it.
     objective: float | None
 
@@ -40,20 +39,18 @@ class Values:
 class _Sizes:
     """The size of an expression's terms at a point."""
 
-    def __init__(self, at: Evaluation, units: dict[int, Any], vanishing: float) -> None:
+    def __init__(self, at: Evaluation, units: dict[int, Array], vanishing: float) -> None:
         self.at, self.units, self.vanishing = at, units, vanishing
         self.of = TermSizes(at.curvature, at.constants, self._term, CANCELLED)
         self._reach = TermSizes(at.curvature, at.constants, self._one_unit, 0.0)
 
-    def _term(self, node: Any) -> Any:
+    def _term(self, node: cp.Expression) -> Array:
         size = np.abs(dense(self.at.value(node)))
-        if isinstance(
-            node, cp.Variable
-        ):  # no more than a few units, so that an offset is no excuse
+        if isinstance(node, cp.Variable):  # a few units at most, so that an offset is no excuse
             size = np.minimum(size, np.abs(dense(self.units[node.id])) / VANISHING)
         return np.fmax(size, self.vanishing * self._reach(node)) if self.vanishing else size
 
-    def _one_unit(self, node: Any) -> Any:
+    def _one_unit(self, node: cp.Expression) -> Array:
         """How much a node changes as x moves by a unit, or grows in proportion."""
         if isinstance(node, cp.Variable):
             return np.abs(dense(self.units[node.id]))
@@ -62,7 +59,7 @@ class _Sizes:
         value, arguments = self.at.value(node), [dense(self.at.value(a)) for a in node.args]
         moves = [self._reach(argument) for argument in node.args]
 
-        def change(moved: list[Any]) -> Array:
+        def change(moved: list[Array]) -> Array:
             size = np.abs(apply(node, moved) - value)
             return np.where(np.isfinite(size), size, np.nan)
 
@@ -76,41 +73,39 @@ class Auditor:
 
     def __init__(self, decomposition: Decomposition) -> None:
         self.decomposition = decomposition
-        self._last: tuple[Array, Values, Evaluation] | None = None
+        self._last: tuple[Array, RecoveredPoint] | None = None
 
-    def answer(self, x: Array, units: Array) -> Values:
+    def answer(self, x: Array, units: Array) -> RecoveredPoint:
         if self._last is None or not np.array_equal(self._last[0], x):
             problem, moved = self.decomposition, self.decomposition.into_domains(x, units)
-            values, objective = problem.values(moved), None
-            at = problem.evaluation(values)
+            at, objective = problem.evaluation(moved), None
             with suppress(NoValue):
                 objective = problem.sign * float(np.real(dense(at.value(problem.objective))).item())
-            self._last = x, Values(moved, values, objective), at
+            self._last = x, RecoveredPoint(moved, at, objective)
         return self._last[1]
 
     def __call__(self, claim: Claim) -> Doubt | None:
         answer = self.answer(claim.x, claim.units)
         doubts = [self._moved(claim, answer), self._objective(claim, answer)]
         doubts += [
-            self._constraint(claim, *rewritten) for rewritten in self.decomposition.rewritten
+            self._constraint(claim, answer.at, *each) for each in self.decomposition.rewritten
         ]
         worst = max((doubt for doubt in doubts if doubt), key=lambda d: d.error, default=None)
         return worst if worst and worst.error > 1 else None
 
-    def _moved(self, claim: Claim, answer: Values) -> Doubt | None:
+    def _moved(self, claim: Claim, answer: RecoveredPoint) -> Doubt | None:
         own = slice(self.decomposition.own_size)
         move = largest(((answer.x - claim.x) / claim.units)[own])
         reason = "The point had to be moved too far to lie inside the atoms' domains."
         return Doubt(move / (2 * LEEWAY * claim.tolerance), reason) if move else None
 
     def _error(
-        self, claim: Claim, expression: Any, miss: Array, share: float, least: float
+        self, claim: Claim, expression: cp.Expression, miss: Array, share: float, least: float
     ) -> float:
         """The worst miss over its tolerance, which is at least `least`."""
-        assert self._last is not None
         if not np.isfinite(miss).all():
             return np.inf
-        at, units = self._last[2], self.decomposition.values(claim.units)
+        at, units = self.answer(claim.x, claim.units).at, self.decomposition.values(claim.units)
         tolerance = share * LEEWAY * claim.tolerance + LARGEST_LOG * at.approximation
         for vanishing in (0.0, VANISHING):  # the second is slower, and seldom needed
             sizes = _Sizes(at, units, vanishing).of(expression)
@@ -119,17 +114,18 @@ class Auditor:
                 break
         return error
 
-    def _constraint(self, claim: Claim, name: str, expression: Any, sign: float) -> Doubt | None:
-        assert self._last is not None
+    def _constraint(
+        self, claim: Claim, at: Evaluation, name: str, expression: cp.Expression, sign: float
+    ) -> Doubt | None:
         with suppress(NoValue):
-            excess = sign * np.real(dense(self._last[2].value(expression)))
+            excess = sign * np.real(dense(at.value(expression)))
             miss = np.maximum(excess, 0.0)
             if miss.any():
                 error = self._error(claim, expression, miss, 1.0, 0.0)
                 return Doubt(error, f"As written, {name} is violated by {miss.max():.2g}.")
         return None
 
-    def _objective(self, claim: Claim, answer: Values) -> Doubt | None:
+    def _objective(self, claim: Claim, answer: RecoveredPoint) -> Doubt | None:
         if claim.objective is None or answer.objective is None:
             return None
         (expected, allowed), problem = claim.objective, self.decomposition

@@ -4,13 +4,12 @@ A solver meets its rows only to a tolerance, but CVXPY evaluates log(−1e-9) as
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
-from cvxadmm.decomposer.affine import maps as forms
-from cvxadmm.decomposer.affine.builder import Sketch
+from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.maps import NO_INDICES, AffineMap, spread
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array, largest
@@ -19,24 +18,23 @@ from cvxadmm.support.arrays import Array, largest
 ROUNDS, WORK = 50, 5e6
 #: Rows aim this far inside their domain, as a share of how far the worst one was outside.
 MARGIN = 1e-3
+#: CVXPY adds in another order, so a sum stays inside by this share of the size of its terms.
+SUM_ROUNDING = 2e-15
+#: M − Mᵀ may be this large, absolutely and beside its terms, and pass CVXPY's test of symmetry.
+SKEW_ABS, SKEW_REL = 1e-9, 1e-7
 
 
 class Repair:
     """What a returned point must meet exactly."""
 
-    def __init__(self, sketch: Sketch) -> None:
-        self.size = sketch.size
-        self.mirrors, self.domains, self.symmetries = (
-            sketch.mirrors,
-            sketch.domains,
-            sketch.symmetries,
-        )
-        self.definitions, self.curved = sketch.definitions, sketch.curved
-        self.definite = sketch.definite
-        self.intermediate = np.concatenate([NO_INDICES, *sketch.auxiliary.get("intermediate", ())])
-        self.copied = [request for request in sketch.semidefinite if not request.direct]
-        self.bounded, self.lower, self.upper = sketch.all_bounds()
-        for entries, values in sketch.pins:
+    def __init__(self, builder: ModelBuilder) -> None:
+        self.size, self.mirrors, self.symmetries = builder.size, builder.mirrors, builder.symmetries
+        self.domains, self.curved, self.definite = builder.domains, builder.curved, builder.definite
+        self.definitions = builder.definitions
+        self.intermediate = np.concatenate([NO_INDICES, *builder.intermediates])
+        self.copied = [request for request in builder.semidefinite if not request.direct]
+        self.bounded, self.lower, self.upper = builder.all_bounds()
+        for entries, values in builder.fixed:
             self.bounded = np.append(self.bounded, entries)
             self.lower, self.upper = np.append(self.lower, values), np.append(self.upper, values)
 
@@ -75,17 +73,16 @@ class Repair:
         """Gauss-Newton on the squared amounts by which rows fall short of a small margin."""
         arguments = [form for form, _ in domains]
         strict = spread([float(strictly) for _, strictly in domains], arguments) > 0
-        form, count = forms.stack(arguments + self.symmetries), strict.size
+        form, count = maps.stack(arguments + self.symmetries), strict.size
         matrix = form.matrix(self.size)
         rows = self._on_own_entries(matrix)
-        # A lone entry is free of rounding. A sum needs a margin, as CVXPY adds in another order.
-        rounding = 2e-15 * ((matrix.row_counts() > 1) | (form.offset != 0))
+        rounding = SUM_ROUNDING * ((matrix.row_counts() > 1) | (form.offset != 0))
 
         def faults(point: Array) -> tuple[Array, Array, bool]:
             values = rows.matvec(point) + form.offset
             sizes = np.sqrt(matrix.squared_matvec(point * point)) + np.abs(form.offset)
             least = (rounding * sizes)[:count] + 1e-300 * strict
-            skew = np.abs(values[count:]) > 1e-9 + 1e-7 * sizes[count:]
+            skew = np.abs(values[count:]) > SKEW_ABS + SKEW_REL * sizes[count:]
             return values, least, bool((values[:count] < least).any() or skew.any())
 
         values, least, outside = faults(x)
@@ -99,8 +96,8 @@ class Repair:
         margins = 8 * least * scale[:count] + MARGIN * depth
         margins += strict * np.maximum(-values * scale, 0.0)[:count]
 
-        ties = [forms.add([AffineMap.of(a), AffineMap.of(b).scaled(-1.0)]) for a, b in self.mirrors]
-        attributes = forms.stack([AffineMap.of(self.bounded), *ties]).matrix(self.size)
+        ties = [maps.subtract(AffineMap.of(a), AffineMap.of(b)) for a, b in self.mirrors]
+        attributes = maps.stack([AffineMap.of(self.bounded), *ties]).matrix(self.size)
         weights = 1 / np.sqrt(attributes.squared_matvec(units**2)).clip(1e-150)
         lower, upper = np.zeros((2, form.size + attributes.shape[0]))
         lower[: form.size] = -form.offset * scale
@@ -129,11 +126,11 @@ class Repair:
                 x[:] = candidate
                 return
 
-    def _on_own_entries(self, matrix: Stacked) -> Any:
+    def _on_own_entries(self, matrix: Stacked) -> Stacked | LinearOperator:
         """The map with the intermediate entries worked out from those that define them."""
         if not matrix.column_counts()[self.intermediate].any():
             return matrix
-        definitions, entries = forms.stack(self.definitions).matrix(self.size), self.intermediate
+        definitions, entries = maps.stack(self.definitions).matrix(self.size), self.intermediate
         factors = splu(definitions.take(columns=entries).tosparse().tocsc())
 
         def forward(x: Array) -> Array:

@@ -7,18 +7,18 @@ matrix that must be definite is the case g = λ_min, whose tangents are vᵀMv f
 
 import math
 from contextlib import suppress
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.maps import AffineMap
 from cvxadmm.decomposer.affine.variables import Layout
 from cvxadmm.decomposer.recovery.repair import Repair
-from cvxadmm.support.arrays import Array
+from cvxadmm.support.arrays import Array, Indices
 
+#: Each round doubles the overshoot, so more would accept a point that has moved further.
 ROUNDS = 12
 #: The first round aims this far inside, as a share of how far a row was outside.
 OVERSHOOT = 0.01
@@ -62,22 +62,9 @@ def _raised(
     return AffineMap(slopes[rows, columns], rows, columns, weights @ form.offset - margin)
 
 
-def enter_curved_domains(
-    repair: Repair, layouts: list[Layout], x: Array, units: Array | None
-) -> Array:
-    """The moved point, or x if none is found. CVXPY differentiates g at the variables' values,
-    so those are written, and put back."""
-    before = [layout.variable._value for layout in layouts]
-    try:
-        return _enter_curved_domains(repair, layouts, x, units)
-    finally:
-        for layout, value in zip(layouts, before, strict=True):
-            layout.variable._value = value
-
-
-def _enter_curved_domains(
-    repair: Repair, layouts: list[Layout], x: Array, units: Array | None
-) -> Array:
+def enter_curved_domains(repair: Repair, layouts: list[Layout], x: Array, units: Array) -> Array:
+    """The moved point, or x if none is found. It writes to the variables, since CVXPY
+    differentiates g at their values."""
     own = {layout.variable.id: layout for layout in layouts}
     arguments = [
         (g, level, strictly)
@@ -106,7 +93,9 @@ def _enter_curved_domains(
     return x
 
 
-def _tangent(g: Any, rows: Any, values: Array, own: dict[int, Layout], x: Array) -> AffineMap:
+def _tangent(
+    g: cp.Expression, rows: Indices, values: Array, own: dict[int, Layout], x: Array
+) -> AffineMap:
     """z ↦ values + ∇g(x)·(z − x), for some of g's entries."""
     parts = []
     for variable, gradient in g.grad.items():
@@ -118,4 +107,4 @@ def _tangent(g: Any, rows: Any, values: Array, own: dict[int, Layout], x: Array)
         slope = sp.coo_array(slopes.T @ layout.real.matrix(x.size).tosparse())
         entries = slope.row.astype(np.intp), slope.col.astype(np.intp)
         parts.append(AffineMap(slope.data, *entries, -(slope.tocsr() @ x)))
-    return forms.add([*parts, AffineMap.constant(values)])
+    return maps.add([*parts, AffineMap.constant(values)])

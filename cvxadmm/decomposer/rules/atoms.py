@@ -1,57 +1,49 @@
 """Which function each atom of the objective becomes."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power, PowerApprox
-from cvxpy.atoms.pnorm import Pnorm, PnormApprox
-from cvxpy.atoms.quad_form import QuadForm
 from scipy.special import xlogy
 
 from cvxadmm import prox
-from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.cvxpy_internals import Atom
+from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.indexing import matrix_order
 from cvxadmm.decomposer.affine.maps import AffineMap, Weight, pick
-from cvxadmm.decomposer.affine.variables import matrix_order
-from cvxadmm.decomposer.rules import piecewise as piecewise_rules
-from cvxadmm.decomposer.rules.objective import Rule, over_argument
+from cvxadmm.decomposer.rules import piecewise
+from cvxadmm.decomposer.rules.base import Rule, Translator
+from cvxadmm.decomposer.rules.objective import as_linear, over_argument
 from cvxadmm.decomposer.rules.piecewise import absolute, square, unsigned
 
-if TYPE_CHECKING:
-    from cvxadmm.decomposer.translator import Translator
+Maker = Callable[[Weight], prox.Function]
 
 
-def grouped(to: "Translator", atom: Any, argument: Any) -> tuple[AffineMap, int]:
+def grouped(to: Translator, atom: Atom, argument: cp.Expression) -> tuple[AffineMap, int]:
     """A reducing atom's argument with each group consecutive, and the length of a group."""
-    order, width = to.runs(atom)
+    order, width = to.indexer.runs(atom)
     form = to.form(argument)
     return form if order is None else to.gather(form, order), width
 
 
-def _weighted(
-    to: "Translator",
-    make: Callable[[Weight], prox.Function],
-    form: AffineMap,
-    weight: Weight,
-    width: int,
-) -> None:
+def _weighted(to: Translator, make: Maker, form: AffineMap, weight: Weight, width: int) -> None:
     """Apply a function to the consecutive groups that have weight, and its domain to the rest."""
     function = make(weight)
-    barrier = not function.finite and getattr(function, "exponent", 0.0) < 1
+    flat_at_zero = isinstance(function, prox.Power) and function.exponent > 1
     if not np.all(weight):
         kept = np.broadcast_to(weight, form.size // width) > 0
         if not function.finite:
-            to.sketch.require_nonpositive(to.sketch.subset(form, ~kept).scaled(-1.0))
+            to.builder.require_nonpositive(to.builder.subset(form, ~kept).scaled(-1.0))
         if not kept.any():
             return
-        form = to.sketch.subset(form, kept.repeat(width))
+        form = to.builder.subset(form, kept.repeat(width))
         function = make(pick(weight, np.flatnonzero(kept)))
-    to.sketch.apply(function, form, barrier=barrier)
+    to.builder.apply(function, form, barrier=not (function.finite or flat_at_zero))
 
 
-def _elementwise(make: Callable[[Weight], prox.Function], sign: float, shift: float = 0.0) -> Rule:
-    def rule(to: "Translator", atom: Any, weight: Weight) -> None:
+def _elementwise(make: Maker, sign: float, shift: float = 0.0) -> Rule:
+    def rule(to: Translator, atom: Atom, weight: Weight) -> None:
         form = to.form(atom.args[0])
         to.note_domain(atom)
         _weighted(to, make, form.with_offset(form.offset + shift), sign * weight, 1)
@@ -59,18 +51,18 @@ def _elementwise(make: Callable[[Weight], prox.Function], sign: float, shift: fl
     return rule
 
 
-def excludes_negatives(power: Any) -> bool:
+def excludes_negatives(power: cp.Power) -> bool:
     """Is a power's domain x ≥ 0? CVXPY allows negative x only for some even exponents."""
     p = float(power.p.value)
     return p != 1 and (
-        p % 2 != 0 or p < 0 or (type(power) is PowerApprox and int(p).bit_count() > 1)
+        p % 2 != 0 or p < 0 or (type(power) is cp.PowerApprox and int(p).bit_count() > 1)
     )
 
 
-def _power(to: "Translator", atom: Any, weight: Weight) -> None:
+def _power(to: Translator, atom: Atom, weight: Weight) -> None:
     p, argument = float(atom.p.value), atom.args[0]
     if p == 1:
-        return to.objective.add(argument, weight)
+        return to.add(argument, weight)
     if p == 2:
         return square(to, argument, weight)
     nonnegative = excludes_negatives(atom)
@@ -81,99 +73,92 @@ def _power(to: "Translator", atom: Any, weight: Weight) -> None:
     _weighted(to, lambda w: prox.Power(p, w, nonnegative), to.form(argument), weight, 1)
 
 
-def _divergence(to: "Translator", atom: Any, weight: Weight) -> bool:
+def _divergence(to: Translator, atom: Atom, weight: Weight) -> None:
     x, y = (to.broadcast(argument, atom.shape) for argument in atom.args)
     to.note_domain(atom)
     if y.is_constant and (y.offset > 0).all():
         _weighted(to, prox.NegEntropy, x, weight, 1)
-        to.sketch.linear.append((x, -weight * np.log(y.offset)))
+        to.builder.linear.append((x, -weight * np.log(y.offset)))
     elif x.is_constant and (x.offset >= 0).all():
         _weighted(to, prox.NegLog, y, weight * x.offset, 1)
-        to.sketch.constant += float(np.sum(weight * xlogy(x.offset, x.offset)))
+        to.builder.constant += float(np.sum(weight * xlogy(x.offset, x.offset)))
     elif np.all(weight):
         function = prox.KLDivergence if type(atom) is cp.kl_div else prox.RelativeEntropy
-        to.sketch.apply(function(weight), forms.stack([x, y]))
-        return True
+        to.builder.apply(function(weight), maps.stack([x, y]))
+        return
     else:
-        return False
+        return as_linear(to, atom, weight)
     if type(atom) is cp.kl_div:
-        to.sketch.linear += [(x, -weight), (y, weight)]
-    return True
+        to.builder.linear += [(x, -weight), (y, weight)]
 
 
 def _groupwise(make: Callable[..., prox.Function], sign: float = 1.0, even: bool = False) -> Rule:
     """The rule for sign · f(sign · argument). An even f sees only the entries' sizes."""
 
-    def rule(to: "Translator", atom: Any, weight: Weight) -> None:
+    def rule(to: Translator, atom: Atom, weight: Weight) -> None:
         form, width = grouped(to, atom, unsigned(atom.args[0]) if even else atom.args[0])
         first = (atom.k,) if type(atom) is cp.sum_largest else ()
-        _weighted(
-            to, lambda w: make(*first, w, width=width), form.scaled(sign), sign * weight, width
-        )
+        _weighted(to, partial(make, *first, width=width), form.scaled(sign), sign * weight, width)
 
     return rule
 
 
-def _pnorm(to: "Translator", atom: Any, weight: Weight) -> bool | None:
+def _pnorm(to: Translator, atom: Atom, weight: Weight) -> None:
     if atom.p != 2:
-        return False
+        return as_linear(to, atom, weight)
     if atom.size == atom.args[0].size:
-        absolute(to, atom.args[0], weight)
-        return True
+        return absolute(to, atom.args[0], weight)
     return _groupwise(prox.Norm2, even=True)(to, atom, weight)
 
 
-def _max(to: "Translator", atom: Any, weight: Weight) -> bool | None:
+def _max(to: Translator, atom: Atom, weight: Weight) -> None:
     if type(atom.args[0]) is cp.abs:
         return _groupwise(prox.NormInf, even=True)(to, atom, weight)
     return _groupwise(prox.Max)(to, atom, weight)
 
 
-def matrices(to: "Translator", expression: Any) -> AffineMap:
+def matrices(to: Translator, expression: cp.Expression) -> AffineMap:
     """A matrix, or a batch of them one after another."""
     form = to.form(expression)
     return form if expression.ndim == 2 else to.gather(form, matrix_order(expression.shape))
 
 
 def _singular_values(make: Callable[..., prox.Function]) -> Rule:
-    def rule(to: "Translator", atom: Any, weight: Weight) -> bool:
+    def rule(to: Translator, atom: Atom, weight: Weight) -> None:
         argument = atom.args[0]
         if argument.ndim != 2:
-            return False
+            return as_linear(to, atom, weight)
         _weighted(to, lambda w: make(argument.shape, w), to.form(argument), weight, argument.size)
-        return True
 
     return rule
 
 
-def _log_det(to: "Translator", atom: Any, weight: Weight) -> bool:
+def _log_det(to: Translator, atom: Atom, weight: Weight) -> None:
     if not weight:
-        return False
+        return as_linear(to, atom, weight)
     to.note_domain(atom)
     free, symmetric = (prox.NegLogDet(atom.args[0].shape[0], -weight, s) for s in (False, True))
-    to.sketch.apply(free, to.form(atom.args[0]), on_symmetric=symmetric)
-    return True
+    to.builder.apply(free, to.form(atom.args[0]), on_symmetric=symmetric)
 
 
-def _lambda_max(to: "Translator", atom: Any, weight: Weight) -> bool:
+def _lambda_max(to: Translator, atom: Atom, weight: Weight) -> None:
     if not np.all(weight):
-        return False
+        return as_linear(to, atom, weight)
     to.note_domain(atom)
     function = prox.LambdaMax(atom.args[0].shape[-1], weight, True)
-    to.sketch.apply(function, matrices(to, atom.args[0]), on_symmetric=function)
-    return True
+    to.builder.apply(function, matrices(to, atom.args[0]), on_symmetric=function)
 
 
 RULES: dict[type, Rule] = {
     cp.abs: lambda to, atom, weight: absolute(to, atom.args[0], weight),
     cp.norm1: lambda to, atom, weight: absolute(to, atom.args[0], over_argument(to, atom, weight)),
-    cp.maximum: piecewise_rules.extremum,
-    cp.minimum: piecewise_rules.extremum,
-    cp.huber: piecewise_rules.huber,
-    cp.quad_over_lin: piecewise_rules.quad_over_lin,
-    QuadForm: piecewise_rules.quad_form,
-    Power: _power,
-    PowerApprox: _power,
+    cp.maximum: piecewise.extremum,
+    cp.minimum: piecewise.extremum,
+    cp.huber: piecewise.huber,
+    cp.quad_over_lin: piecewise.quad_over_lin,
+    cp.QuadForm: piecewise.quad_form,
+    cp.Power: _power,
+    cp.PowerApprox: _power,
     cp.exp: _elementwise(prox.Exp, 1.0),
     cp.logistic: _elementwise(prox.Logistic, 1.0),
     cp.log: _elementwise(prox.NegLog, -1.0),
@@ -181,8 +166,8 @@ RULES: dict[type, Rule] = {
     cp.entr: _elementwise(prox.NegEntropy, -1.0),
     cp.kl_div: _divergence,
     cp.rel_entr: _divergence,
-    Pnorm: _pnorm,
-    PnormApprox: _pnorm,
+    cp.Pnorm: _pnorm,
+    cp.PnormApprox: _pnorm,
     cp.norm_inf: _groupwise(prox.NormInf, even=True),
     cp.max: _max,
     cp.min: _groupwise(prox.Max, -1.0),

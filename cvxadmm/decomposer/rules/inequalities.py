@@ -5,79 +5,54 @@ Each gives a reader of the inequality's multipliers, or None to leave the expres
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power, PowerApprox
-from cvxpy.atoms.pnorm import Pnorm, PnormApprox
-from cvxpy.atoms.quad_form import QuadForm
 
 from cvxadmm import prox
-from cvxadmm.decomposer.affine import maps as forms
-from cvxadmm.decomposer.affine.builder import Request
+from cvxadmm.cvxpy_internals import AddExpression, Atom, DivExpression, NegExpression, Sum
+from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.builder import CompositeTerm
 from cvxadmm.decomposer.affine.maps import AffineMap, span, zeros
 from cvxadmm.decomposer.rules.atoms import grouped
+from cvxadmm.decomposer.rules.base import Multipliers, Reader, Translator
 from cvxadmm.decomposer.rules.piecewise import sign_of, unsigned
 from cvxadmm.support.arrays import Array
 
-if TYPE_CHECKING:
-    from cvxadmm.decomposer.translator import Translator
 
-
-@dataclass(frozen=True)
-class Multipliers:
-    """Those of the equality rows and of the inequality rows, and the terms' subgradient."""
-
-    y: Array
-    inequalities: Array
-    u: Array
-
-
-Reader = Callable[[Multipliers], Any]
-
-
-def at_most(to: "Translator", node: Any, sign: float, limit: AffineMap | None) -> Reader:
+def at_most(to: Translator, node: cp.Expression, sign: float, limit: AffineMap | None) -> Reader:
     """Require sign · node ≤ limit, entry by entry. No limit means zero."""
     # Only a zero factor gives an atom the wrong sign, and `_scaled` leaves those to cones.
     if not to.is_linear(node) and (rule := _RULES.get(type(node))) is not None:
         reader = rule(to, node, sign, limit or AffineMap.constant(zeros(math.prod(node.shape))))
         if reader is not None:
             return reader
-    return _rows(to, to.form(node).scaled(sign), limit)
+    return rows_at_most(to, to.form(node).scaled(sign), limit)
 
 
-def _excess(form: AffineMap, limit: AffineMap) -> AffineMap:
-    if limit.is_constant:
-        return form.with_offset(form.offset - limit.offset)
-    return forms.add([form, limit.scaled(-1.0)])
-
-
-def _rows(to: "Translator", form: AffineMap, limit: AffineMap | None) -> Reader:
-    rows = to.sketch.require_nonpositive(form if limit is None else _excess(form, limit))
+def rows_at_most(to: Translator, form: AffineMap, limit: AffineMap | None) -> Reader:
+    if limit is not None and limit.is_constant:
+        form = form.with_offset(form.offset - limit.offset)
+    elif limit is not None:
+        form = maps.subtract(form, limit)
+    rows = to.builder.require_nonpositive(form)
     return lambda found: found.inequalities[rows]
 
 
-def _add(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _add(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     curved = [argument for argument in node.args if not to.is_linear(argument)]
     if len(curved) > 1 or (curved[0].shape != node.shape and curved[0].size != node.size):
         return None
     for argument in node.args:
         if to.is_constant(argument):
-            limit = limit.with_offset(
-                limit.offset - sign * to.constants.weight(argument, node.shape)
-            )
+            shift = sign * to.constants.weight(argument, node.shape)
+            limit = limit.with_offset(limit.offset - shift)
         elif argument is not curved[0]:
-            limit = forms.add([limit, to.broadcast(argument, node.shape).scaled(-sign)])
+            limit = maps.add([limit, to.broadcast(argument, node.shape).scaled(-sign)])
     return at_most(to, curved[0], sign, limit)
 
 
-def _scaled(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _scaled(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     factor, argument = to.factor(node)
     if argument.size != limit.size or not (np.all(factor > 0) or np.all(factor < 0)):
         return None
@@ -86,34 +61,29 @@ def _scaled(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reade
     return lambda found: share * reader(found)
 
 
-def _size_at_most(to: "Translator", node: Any, limit: AffineMap) -> Reader:
+def _size_at_most(to: Translator, node: cp.Expression, limit: AffineMap) -> Reader:
     """|node| ≤ limit."""
     if not to.is_linear(node) and (sign := sign_of(node)):
         return at_most(to, node, sign, limit)
-    form = to.form(node)
-    above = to.sketch.require_nonpositive(_excess(form, limit))
-    below = to.sketch.require_nonpositive(_excess(form.scaled(-1.0), limit))
-    return lambda found: found.inequalities[above] + found.inequalities[below]
+    above, below = (rows_at_most(to, to.form(node).scaled(side), limit) for side in (1.0, -1.0))
+    return lambda found: above(found) + below(found)
 
 
-def _each(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader:
+def _each(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader:
     """A maximum is at most the limit if every argument is."""
     readers = [
         at_most(to, argument, sign, limit)
         if argument.size == limit.size
-        else _rows(to, to.broadcast(argument, node.shape).scaled(sign), limit)
+        else rows_at_most(to, to.broadcast(argument, node.shape).scaled(sign), limit)
         for argument in node.args
     ]
     return lambda found: sum(reader(found) for reader in readers)
 
 
-def _largest(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader:
+def _largest(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader:
     """The largest entry is at most the limit if every entry is."""
-    owners, size = to.owners(node), limit.size
-    if limit.is_constant:
-        limit = AffineMap.constant(limit.offset[owners])
-    else:
-        limit = to.gather(limit, owners)
+    owners, size = to.indexer.owners(node), limit.size
+    limit = to.gather(limit, owners)
     if type(node) is cp.norm_inf:
         reader = _size_at_most(to, node.args[0], limit)
     else:
@@ -121,22 +91,22 @@ def _largest(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Read
     return lambda found: np.bincount(owners, reader(found), size)
 
 
-def second_order_cones(to: "Translator", heights: AffineMap, groups: AffineMap) -> Request:
+def second_order_cones(to: Translator, heights: AffineMap, groups: AffineMap) -> CompositeTerm:
     """Require each consecutive group's norm to be at most its height."""
     count = heights.size
-    form = forms.stack([heights, groups])
+    form = maps.stack([heights, groups])
     if count > 1:
         order = np.column_stack([span(count), count + span(groups.size).reshape(count, -1)])
         form = to.gather(form, order.ravel())
-    return to.sketch.apply(prox.SecondOrderCone(width=form.size // max(count, 1) or 1), form)
+    return to.builder.apply(prox.SecondOrderCone(width=form.size // max(count, 1) or 1), form)
 
 
-def _ball(to: "Translator", form: AffineMap, width: int, radius: Array, order: int) -> Reader:
+def _ball(to: Translator, form: AffineMap, width: int, radius: Array, order: int) -> Reader:
     """Require each group's 1- or 2-norm to be at most a positive radius, which may be infinite."""
     finite = radius < np.inf
     make, dual_order = (prox.Norm1Ball, np.inf) if order == 1 else (prox.Norm2Ball, 2)
     ball = make(radius[finite], width=width)
-    request = to.sketch.apply(ball, to.sketch.subset(form, finite.repeat(width)))
+    request = to.builder.apply(ball, to.builder.subset(form, finite.repeat(width)))
 
     def read(found: Multipliers) -> Array:
         dual = np.zeros(radius.size)
@@ -151,7 +121,7 @@ def _is_radius(limit: AffineMap) -> bool:
     return limit.is_constant and bool((limit.offset > 0).all())
 
 
-def _norm2(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _norm2(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     if node.p != 2:
         return None
     if node.args[0].size == limit.size:
@@ -165,20 +135,20 @@ def _norm2(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader
     return lambda found: -request.subgradient(found.u)[:: width + 1]
 
 
-def _norm1(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _norm1(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_radius(limit):
         return None
     return _ball(to, *grouped(to, node, unsigned(node.args[0])), limit.offset, 1)
 
 
-def _squares(to: "Translator", form: AffineMap, width: int, limit: Array, divisor: float) -> Reader:
+def _squares(to: Translator, form: AffineMap, width: int, limit: Array, divisor: float) -> Reader:
     """Require each group's sum of squares, over the divisor, to be at most a positive limit."""
     radius = np.sqrt(limit * divisor)
     reader = _ball(to, form, width, radius, 2)
     return lambda found: reader(found) * divisor / (2 * radius)
 
 
-def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _quad_over_lin(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_radius(limit) or not to.is_constant(node.args[1]):
         return None
     if (divisor := float(to.constants.weight(node.args[1], ()))) <= 0:
@@ -186,19 +156,19 @@ def _quad_over_lin(to: "Translator", node: Any, sign: float, limit: AffineMap) -
     return _squares(to, *grouped(to, node, unsigned(node.args[0])), limit.offset, divisor)
 
 
-def _quad_form(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _quad_form(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_radius(limit):
         return None
-    if not (root := to.constants.matrix(node.args[1]).root(to.tick)).shape[0]:
+    if not (root := to.constants.matrix(node.args[1]).root(to.curvature.tick)).shape[0]:
         return None
     return _squares(to, to.times(to.form(node.args[0]), root), root.shape[0], limit.offset, 1.0)
 
 
-def _is_square(node: Any) -> bool:
-    return isinstance(node, Power) and node.p.value == 2
+def _is_square(node: cp.Expression) -> bool:
+    return isinstance(node, cp.Power) and node.p.value == 2
 
 
-def _power(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _power(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     if not _is_square(node) or not _is_radius(limit):
         return None
     radius = np.sqrt(limit.offset)
@@ -206,7 +176,7 @@ def _power(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader
     return lambda found: reader(found) / (2 * radius)
 
 
-def _sum(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _sum(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     inner = node.args[0]
     if type(inner) is cp.abs:
         return _norm1(to, node, sign, limit)
@@ -215,24 +185,24 @@ def _sum(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader |
     return _squares(to, *grouped(to, node, unsigned(inner.args[0])), limit.offset, 1.0)
 
 
-def _reshape(to: "Translator", node: Any, sign: float, limit: AffineMap) -> Reader | None:
+def _reshape(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
     return at_most(to, node.args[0], sign, limit) if node.order == "F" else None
 
 
-_RULES: dict[type, Callable[["Translator", Any, float, AffineMap], Reader | None]] = {
+_RULES: dict[type, Callable[[Translator, Atom, float, AffineMap], Reader | None]] = {
     AddExpression: _add,
     NegExpression: lambda to, node, sign, limit: at_most(to, node.args[0], -sign, limit),
-    multiply: _scaled,
+    cp.multiply: _scaled,
     DivExpression: _scaled,
     cp.reshape: _reshape,
     Sum: _sum,
     cp.norm1: _norm1,
-    Pnorm: _norm2,
-    PnormApprox: _norm2,
+    cp.Pnorm: _norm2,
+    cp.PnormApprox: _norm2,
     cp.quad_over_lin: _quad_over_lin,
-    QuadForm: _quad_form,
-    Power: _power,
-    PowerApprox: _power,
+    cp.QuadForm: _quad_form,
+    cp.Power: _power,
+    cp.PowerApprox: _power,
     cp.abs: lambda to, node, sign, limit: _size_at_most(to, node.args[0], limit),
     cp.maximum: _each,
     cp.minimum: _each,

@@ -1,28 +1,24 @@
 """CVXPY atoms that users wrote, and the proximal operators that they gave them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from cvxpy.atoms.atom import Atom
 from scipy.optimize import brentq
 
-from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.cvxpy_internals import Atom
+from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.analysis import describe
-from cvxadmm.decomposer.affine.constants import dense
-from cvxadmm.decomposer.affine.maps import AffineMap, Weight, plain, span
+from cvxadmm.decomposer.affine.indexing import positions
+from cvxadmm.decomposer.affine.maps import AffineMap, Weight, dense, plain, span
 from cvxadmm.decomposer.affine.products import Matrix
-from cvxadmm.decomposer.rules.objective import Rule
+from cvxadmm.decomposer.rules.base import Translator
 from cvxadmm.prox import Function, as_function
 from cvxadmm.support.arrays import Array, Indices
 
-if TYPE_CHECKING:
-    from cvxadmm.decomposer.translator import Translator
-
-MAKERS: dict[type, Callable[[Any], Any]] = {}
+MAKERS: dict[type, Callable[[Atom], object]] = {}
 
 
-def register_atom(atom_class: type, make_function: Callable[[Any], Any]) -> None:
+def register_atom(atom_class: type, make_function: Callable[[Atom], object]) -> None:
     """Give a proximal operator to a class of CVXPY atoms.
 
     `make_function(atom)` returns a function from `cvxadmm.prox`, or any object with `prox(v, step)`
@@ -37,11 +33,7 @@ def register_atom(atom_class: type, make_function: Callable[[Any], Any]) -> None
     MAKERS[atom_class] = make_function
 
 
-def rules() -> dict[type, Rule]:
-    return dict.fromkeys(MAKERS, _rule)
-
-
-def _function(to: "Translator", atom: Any) -> tuple[Function, float]:
+def _function(to: Translator, atom: Atom) -> tuple[Function, float]:
     """The registered function, and the sign that makes it the atom."""
     if not all(map(to.is_constant, atom.args[1:])):
         raise ValueError(f"Only the first argument of {describe(atom)} may vary.")
@@ -50,16 +42,7 @@ def _function(to: "Translator", atom: Any) -> tuple[Function, float]:
     return function, 1.0 if atom.is_atom_convex() else -1.0
 
 
-def _evaluate(atom: Any, first: Array, rest: list[Any]) -> Array:
-    value = atom.numeric([first.reshape(atom.args[0].shape, order="F"), *rest])
-    return np.asarray(value, float).ravel(order="F")
-
-
-def _constants(to: "Translator", atom: Any) -> list[Any]:
-    return [np.asarray(dense(to.constants.value(argument))) for argument in atom.args[1:]]
-
-
-def _entries(to: "Translator", atom: Any, function: Function) -> list[tuple[Function, Indices]]:
+def _entries(to: Translator, atom: Atom, function: Function) -> list[tuple[Function, Indices]]:
     """The function of each entry of the atom, and the entries of the argument that it takes."""
     size = atom.args[0].size
     if atom.size == 1:
@@ -74,15 +57,15 @@ def _entries(to: "Translator", atom: Any, function: Function) -> list[tuple[Func
     )
 
 
-def _rule(to: "Translator", atom: Any, weight: Weight) -> None:
+def rule(to: Translator, atom: Atom, weight: Weight) -> None:
     function, sign = _function(to, atom)
     form = to.form(atom.args[0])
     weight = plain(weight) if isinstance(weight, np.ndarray) else weight
     if not isinstance(weight, np.ndarray):
-        to.sketch.apply(function.scaled(sign * weight), form)
+        to.builder.apply(function.scaled(sign * weight), form)
         return
     for (part, group), share in zip(_entries(to, atom, function), weight, strict=True):
-        to.sketch.apply(part.scaled(sign * share), to.gather(form, group))
+        to.builder.apply(part.scaled(sign * share), to.gather(form, group))
 
 
 class Epigraph(Function):
@@ -117,19 +100,24 @@ class Epigraph(Function):
         return f"epigraph of {self.function!r}"
 
 
-def epigraph(to: "Translator", atom: Any) -> AffineMap:
+def epigraph(to: Translator, atom: Atom) -> AffineMap:
     """The form of an atom that CVXPY cannot turn into cones."""
     if type(atom) in MAKERS:
         function, sign = _function(to, atom)
-        form, heights = to.form(atom.args[0]), to.sketch.allocate(atom.size, "epigraph")
+        form, heights = to.form(atom.args[0]), to.builder.allocate(atom.size, "epigraph")
         for k, (part, group) in enumerate(_entries(to, atom, function)):
-            point = forms.stack([AffineMap.of(heights[k : k + 1]), to.gather(form, group)])
-            to.sketch.apply(Epigraph(part), point)
+            point = maps.stack([AffineMap.of(heights[k : k + 1]), to.gather(form, group)])
+            to.builder.apply(Epigraph(part), point)
         return AffineMap.of(heights).scaled(sign)
     if isinstance(atom, Atom) and atom.is_atom_affine() and all(map(to.is_constant, atom.args[1:])):
-        size, rest = atom.args[0].size, _constants(to, atom)
-        origin = _evaluate(atom, np.zeros(size), rest)
-        images = [_evaluate(atom, 1.0 * (span(size) == k), rest) - origin for k in range(size)]
+        argument, rest = atom.args[0], [dense(to.constants.value(a)) for a in atom.args[1:]]
+
+        def image(k: int | None) -> Array:
+            unit = 1.0 * (positions(argument.shape) == k)
+            return np.asarray(atom.numeric([unit, *rest]), float).ravel(order="F")
+
+        origin = image(None)
+        images = [image(k) - origin for k in range(argument.size)]
         form = to.times(to.form(atom.args[0]), Matrix(np.array(images).T))
         return form.with_offset(form.offset + origin)
     raise ValueError(

@@ -1,32 +1,27 @@
 """Rules for the quadratic and piecewise linear-quadratic atoms."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.pnorm import Pnorm
 
-from cvxadmm.decomposer.affine import maps as forms
+from cvxadmm.cvxpy_internals import AddExpression, Atom, DivExpression, NegExpression
+from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import LOOSE_LIMIT, RampPair
 from cvxadmm.decomposer.affine.maps import AffineMap, Weight, plain
-from cvxadmm.decomposer.rules.objective import over_argument
+from cvxadmm.decomposer.rules.base import Translator
+from cvxadmm.decomposer.rules.objective import as_linear, over_argument
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.support import rounding
-
-if TYPE_CHECKING:
-    from cvxadmm.decomposer.translator import Translator
+from cvxadmm.support.arrays import Array, Indices
 
 
-def is_norm2(node: Any) -> bool:
-    return isinstance(node, Pnorm) and node.p == 2
+def is_norm2(node: cp.Expression) -> bool:
+    return isinstance(node, cp.Pnorm) and node.p == 2
 
 
-def unsigned(node: Any) -> Any:
+def unsigned(node: cp.Expression) -> cp.Expression:
     """An expression whose entries have the same sizes, without signs and shapes around it."""
     while True:
         kind = type(node)
@@ -35,11 +30,11 @@ def unsigned(node: Any) -> Any:
         node = node.args[0]
 
 
-def sign_of(node: Any) -> float:
+def sign_of(node: cp.Expression) -> float:
     return 1.0 if node.is_nonneg() else -1.0 if node.is_nonpos() else 0.0
 
 
-def _clipped(to: "Translator", node: Any) -> tuple[Any, Weight] | None:
+def _clipped(to: Translator, node: cp.Expression) -> tuple[cp.Expression, Weight] | None:
     """The expression and the finite constant in a maximum or minimum of the two."""
     if type(node) not in (cp.maximum, cp.minimum) or len(node.args) != 2:
         return None
@@ -50,7 +45,7 @@ def _clipped(to: "Translator", node: Any) -> tuple[Any, Weight] | None:
     return (inner, value) if np.isfinite(value).all() else None
 
 
-def _shifted_abs(to: "Translator", node: Any) -> tuple[Any, Weight] | None:
+def _shifted_abs(to: Translator, node: cp.Expression) -> tuple[cp.Expression, Weight] | None:
     """e and c, if the node is |e| − c."""
     shift: Weight = 0.0
     varying = [node]
@@ -64,7 +59,12 @@ def _shifted_abs(to: "Translator", node: Any) -> tuple[Any, Weight] | None:
 
 
 def _beyond(
-    to: "Translator", inner: Any, level: Weight, upward: bool, slope: Weight, softness: Weight
+    to: Translator,
+    inner: cp.Expression,
+    level: Weight,
+    upward: bool,
+    slope: Weight,
+    softness: Weight,
 ) -> None:
     """Add a ramp of the amount by which an expression lies above a level, or below it."""
     while type(inner) is NegExpression:
@@ -73,15 +73,15 @@ def _beyond(
         edge = found[1] + level
         if np.all((edge >= 0) & (edge < np.inf)):
             ramps = RampPair(-edge, edge, slope, slope, softness, softness)
-            return to.sketch.ramps.append((to.form(found[0]), ramps))
+            return to.builder.ramps.append((to.form(found[0]), ramps))
     if upward:
         ramps = RampPair(level, level, right_slope=slope, right_softness=softness)
     else:
         ramps = RampPair(level, level, left_slope=slope, left_softness=softness)
-    to.sketch.ramps.append((to.form(inner), ramps))
+    to.builder.ramps.append((to.form(inner), ramps))
 
 
-def _huber(to: "Translator", argument: Any, threshold: float, weight: Weight) -> None:
+def _huber(to: Translator, argument: cp.Expression, threshold: float, weight: Weight) -> None:
     """Add weight · huber(argument). With an infinite threshold, that is a square."""
     slope = np.where(weight > 0, 2 * weight * threshold, 0.0)[()]
     softness = (0.5 / np.where(weight > 0, weight, np.inf))[()]
@@ -90,38 +90,38 @@ def _huber(to: "Translator", argument: Any, threshold: float, weight: Weight) ->
         _beyond(to, clipped[0], 0.0, type(argument) is cp.maximum, slope, softness)
     else:
         ramps = RampPair(0.0, 0.0, slope, slope, softness, softness)
-        to.sketch.ramps.append((to.form(argument), ramps))
+        to.builder.ramps.append((to.form(argument), ramps))
 
 
-def huber(to: "Translator", atom: Any, weight: Weight) -> None:
+def huber(to: Translator, atom: Atom, weight: Weight) -> None:
     threshold = float(to.constants.weight(atom.M, ()))
     _huber(to, unsigned(atom.args[0]), threshold, weight)
 
 
-def square(to: "Translator", node: Any, weight: Weight) -> None:
+def square(to: Translator, node: cp.Expression, weight: Weight) -> None:
     """Add ⟨weight, node²⟩."""
     if not to.is_linear(node):
         node = unsigned(node)
         if is_norm2(node):
             return square(to, node.args[0], over_argument(to, node, weight))
-        if type(node) in (multiply, DivExpression):
+        if type(node) in (cp.multiply, DivExpression):
             factor, argument = to.factor(node)
             if argument.size == node.size:
                 return square(to, argument, weight * factor**2)
         if (clipped := _clipped(to, node)) is not None and not np.any(clipped[1]):
             return _huber(to, node, np.inf, weight)
-    to.sketch.squares.append((to.form(node), weight))
+    to.builder.squares.append((to.form(node), weight))
 
 
-def absolute(to: "Translator", node: Any, weight: Weight) -> None:
+def absolute(to: Translator, node: cp.Expression, weight: Weight) -> None:
     """Add ⟨weight, |node|⟩."""
     if not to.is_linear(node) and (sign := sign_of(node)):
-        to.objective.add(node, sign * weight)
+        to.add(node, sign * weight)
     else:
-        to.sketch.absolutes.append((to.form(node), weight))
+        to.builder.absolutes.append((to.form(node), weight))
 
 
-def extremum(to: "Translator", atom: Any, weight: Weight) -> bool:
+def extremum(to: Translator, atom: Atom, weight: Weight) -> None:
     """max(a, b) = b + (a − b)₊, and min(a, b) = b − (b − a)₊."""
     upward = type(atom) is cp.maximum
     slope = weight if upward else -weight
@@ -129,55 +129,48 @@ def extremum(to: "Translator", atom: Any, weight: Weight) -> bool:
         inner, level = clipped
         if to.is_linear(inner) and np.any((-level if upward else level) > LOOSE_LIMIT):
             # max(a, b) = a + (b − a)₊ as well, which does not lose a in the rounding of b.
-            to.objective.add(inner, weight)
-            _beyond(to, inner, level, not upward, slope, 0.0)
-            return True
-        to.sketch.constant += float(np.broadcast_to(weight * level, atom.size).sum())
-        _beyond(to, inner, level, upward, slope, 0.0)
-        return True
+            to.add(inner, weight)
+            return _beyond(to, inner, level, not upward, slope, 0.0)
+        to.builder.constant += float(np.broadcast_to(weight * level, atom.size).sum())
+        return _beyond(to, inner, level, upward, slope, 0.0)
     if len(atom.args) != 2 or any(map(to.is_constant, atom.args)):
-        return False
+        return as_linear(to, atom, weight)
     first, second = (to.broadcast(argument, atom.shape) for argument in atom.args)
     if not (np.isfinite(first.offset).all() and np.isfinite(second.offset).all()):
-        return False
-    to.sketch.linear.append((second, weight))
-    gap = forms.add([first, second.scaled(-1.0)])
-    to.sketch.ramps.append(
-        (gap, RampPair(right_slope=slope) if upward else RampPair(left_slope=slope))
-    )
-    return True
+        return as_linear(to, atom, weight)
+    to.builder.linear.append((second, weight))
+    ramps = RampPair(right_slope=slope) if upward else RampPair(left_slope=slope)
+    to.builder.ramps.append((maps.subtract(first, second), ramps))
 
 
-def quad_over_lin(to: "Translator", atom: Any, weight: Weight) -> bool:
+def quad_over_lin(to: Translator, atom: Atom, weight: Weight) -> None:
     if not to.is_constant(atom.args[1]) or (divisor := to.constants.weight(atom.args[1], ())) <= 0:
-        return False
+        return as_linear(to, atom, weight)
     square(to, atom.args[0], over_argument(to, atom, weight) / divisor)
-    return True
 
 
-def quad_form(to: "Translator", atom: Any, weight: Weight) -> None:
+def quad_form(to: Translator, atom: Atom, weight: Weight) -> None:
     """weight · eᵀMe: in P if e selects entries or M is sparse, and otherwise as ‖Re‖²."""
     form, matrix = to.form(atom.args[0]), to.constants.matrix(atom.args[1])
     selection = form.as_selection()
     if selection is None and (matrix.dense or form.pieces) and isinstance(matrix.value, np.ndarray):
-        if (root := matrix.root(to.tick)).shape[0]:
-            to.sketch.squares.append((to.times(form, root), np.abs(weight)))
+        if (root := matrix.root(to.curvature.tick)).shape[0]:
+            to.builder.squares.append((to.times(form, root), np.abs(weight)))
         return
-    form = selection or (to.sketch.define(form) if form.pieces else form)
+    form = selection or (to.builder.define(form) if form.pieces else form)
     if form.offset.any():
         pull = 0.5 * (matrix.value @ form.offset + form.offset @ matrix.value)
-        to.sketch.linear.append((form.with_offset(form.offset / 2), 2 * weight * pull))
+        to.builder.linear.append((form.with_offset(form.offset / 2), 2 * weight * pull))
     if matrix.dense and form.selection:
         scale = plain(form.values)
         piece = Piece(Dense(matrix.symmetric.value), form.columns, form.columns, right=scale)
-        return to.sketch.hessian[1].append(replace(piece, left=2 * weight * scale))
+        return to.builder.hessian[1].append(replace(piece, left=2 * weight * scale))
     values, rows, columns = _congruent(form, *matrix.triplets)
-    to.sketch.hessian[0].extend(
-        [(weight * values, rows, columns), (weight * values, columns, rows)]
-    )
+    values = weight * values
+    to.builder.hessian[0].extend([(values, rows, columns), (values, columns, rows)])
 
 
-def _congruent(form: AffineMap, values: Any, rows: Any, columns: Any) -> forms.Triplets:
+def _congruent(form: AffineMap, values: Array, rows: Indices, columns: Indices) -> maps.Triplets:
     """The triplets of SᵀMS, for S the form's matrix."""
     if form.selection:
         scaled = values * form.values[rows] * form.values[columns]
