@@ -191,6 +191,8 @@ x, z = cp.Variable(2, name="x"), cp.Variable(name="z")
         (z, sp.csr_array([[1, np.nan]]) @ x >= 0, ValueError, "NaN"),
         (np.nan * cp.abs(z), z >= 0, ValueError, "NaN"),
         (z, np.array([1, np.inf]) @ x >= 0, ValueError, "infinite"),
+        (z, cp.convolve([1, np.inf], x) >= 0, ValueError, "infinite"),
+        (z, np.full((2, 1, 2), np.inf) @ x[:, None] >= 0, ValueError, "infinite"),
         (z, z == np.inf, ValueError, "constraint 1.*infinite"),
         (cp.abs(z - np.inf), z >= 0, ValueError, "objective.*infinite"),
     ],
@@ -264,3 +266,11 @@ def test_the_units_of_single_entries_do_not_change_the_answer(model, units):
     problem.solve(method="sgs-admm")
     assert problem.status == cp.OPTIMAL
     assert problem.objective.value == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("check", [False, True])
+def test_warnings_point_at_the_line_that_solves(check):
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - 3) + cp.exp(z)), [cp.norm(x) <= z])
+    with pytest.warns(UserWarning) as caught:
+        problem.solve(method="sgs-admm", max_iter=1, check=check)
+    assert [warning.filename for warning in caught] == [__file__] * (1 + check)

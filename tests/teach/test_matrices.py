@@ -5,6 +5,7 @@ from block_cases import CHEN, case, counterexample
 
 import cvxadmm
 from cvxadmm import Block, BlockProblem
+from cvxadmm.driver.table import METHODS
 from cvxadmm.teach import matrices
 from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues, spectral_radius
 
@@ -80,3 +81,26 @@ def test_sampled_means_agree_with_each_other(monkeypatch):
 def test_refusals(name, method, options, message):
     with pytest.raises(ValueError, match=message):
         iteration_matrix(case(name).problem, method, **options)
+
+
+def own_method(monkeypatch, order):
+    class Own(cvxadmm.Method):
+        name = "own"
+
+        def step(self):
+            self.update(*order(self))
+            self.ascend()
+
+    monkeypatch.setitem(METHODS, "own", Own)
+    return BlockProblem([Block(None, column) for column in np.transpose(CHEN)], 0)
+
+
+def test_a_method_may_permute_the_blocks_themselves(monkeypatch):
+    problem = own_method(monkeypatch, lambda run: run.random.permutation(run.blocks))
+    assert np.allclose(iteration_matrix(problem, "own"), iteration_matrix(problem, "rp-admm"))
+
+
+def test_other_draws_are_refused_by_name(monkeypatch):
+    problem = own_method(monkeypatch, lambda run: run.random.integers(3, size=3))
+    with pytest.raises(ValueError, match="random.integers"):
+        iteration_matrix(problem, "own")
