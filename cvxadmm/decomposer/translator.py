@@ -20,6 +20,7 @@ from cvxadmm.decomposer.affine.walk import Walker
 from cvxadmm.decomposer.rules import atoms, constraints, objective, own_atoms
 from cvxadmm.decomposer.rules.base import Reader
 from cvxadmm.decomposer.rules.complexes import ComplexSplitter, or_zero
+from cvxadmm.decomposer.rules.piecewise import root_image
 from cvxadmm.support.arrays import Array, Indices, largest
 from cvxadmm.support.rounding import CANCELLED, EPSILON, summed
 
@@ -134,12 +135,10 @@ class TreeTranslator(Walker):
                 self.impose_written(constraint)
             return AffineMap.constant(np.zeros(1))
         if kind is cp.QuadForm:
-            matrix = self.constants.matrix(atom.args[1])
-            if not (root := matrix.root(self.tick)).shape[0]:
+            if not (image := root_image(self, atom)).size:
                 return AffineMap.constant(np.zeros(1))
-            image = self._stand_in(self.times(self.form(atom.args[0]), root))
-            sign = 1.0 if matrix.value.diagonal().sum() >= 0 else -1.0
-            return self.form(cp.sum_squares(image)).scaled(sign)
+            sign = 1.0 if self.constants.matrix(atom.args[1]).value.diagonal().sum() >= 0 else -1.0
+            return self.form(cp.sum_squares(self._stand_in(image, (image.size,)))).scaled(sign)
         if kind not in TO_CONES:
             return own_atoms.epigraph(self, atom)
         self.note_domain(atom)
@@ -174,9 +173,9 @@ class TreeTranslator(Walker):
         sizes = np.bincount(column, np.abs(form.values))[used.searchsorted(skew.columns)]
         return skew if (np.abs(skew.values) > CANCELLED * sizes).any() else None
 
-    def _stand_in(self, form: AffineMap, shape: Shape | None = None) -> cp.Variable:
+    def _stand_in(self, form: AffineMap, shape: Shape) -> cp.Variable:
         """A CVXPY variable whose form is this one."""
-        variable = cp.Variable(form.size if shape is None else shape)
+        variable = cp.Variable(shape)
         self.variables[variable.id] = form
         return variable
 

@@ -7,15 +7,15 @@ Optimization".
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from cvxadmm.context.options import is_number
 from cvxadmm.operators import as_operator
+from cvxadmm.support.rounding import CANCELLED
 
 
-def _constants(strong_convexity: float, lipschitz: float, A: Any) -> tuple[float, float]:
+def _constants(strong_convexity: float, lipschitz: float, A: object) -> tuple[float, float]:
     """Check f's constants, and return the least and the largest eigenvalue of AAᵀ."""
     given = is_number(strong_convexity) and is_number(lipschitz)
     if not (given and 0 < strong_convexity <= lipschitz < math.inf):
@@ -29,12 +29,12 @@ def _constants(strong_convexity: float, lipschitz: float, A: Any) -> tuple[float
     if not matrix.size or not np.isfinite(matrix).all():
         raise ValueError("A must be finite and not empty.")
     values = np.linalg.svd(matrix, compute_uv=False)
-    if values.size < len(matrix) or values[-1] <= 1e-13 * values[0]:
+    if values.size < len(matrix) or values[-1] <= CANCELLED * values[0]:
         raise ValueError("The bound needs an A of full row rank.")
     return float(values[-1] ** 2), float(values[0] ** 2)
 
 
-def linear_rate(rho: float, strong_convexity: float, lipschitz: float, A: Any = None) -> float:
+def linear_rate(rho: float, strong_convexity: float, lipschitz: float, A: object = None) -> float:
     """1/(1 + δ), with δ = 2 / (ρ‖A‖²/ν + L/(ρ·λ_min(AAᵀ))). A defaults to the identity.
 
     Each iteration multiplies ρ‖A(x − x*)‖² + ‖y − y*‖²/ρ by at most this.
@@ -45,7 +45,7 @@ def linear_rate(rho: float, strong_convexity: float, lipschitz: float, A: Any = 
     return 1 / (1 + 2 / (rho * most / strong_convexity + lipschitz / (rho * least)))
 
 
-def best_penalty(strong_convexity: float, lipschitz: float, A: Any = None) -> float:
+def best_penalty(strong_convexity: float, lipschitz: float, A: object = None) -> float:
     """ρ = √(Lν / (‖A‖²·λ_min(AAᵀ))), at which δ is 1/(κ(A)·√(L/ν))."""
     least, most = _constants(strong_convexity, lipschitz, A)
     return math.sqrt(lipschitz * strong_convexity / (least * most))

@@ -6,8 +6,10 @@ import scipy.sparse as sp
 from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.support.arrays import Indices, Mask
 
-# Entries of a dense piece that are looked at in one go.
+#: Entries of a dense piece that are looked at in one go: memory against speed.
 CHUNK = 1_000_000
+#: An entry of a product below this share of the largest is rounding, and is not drawn.
+FFT_NOISE = 1e-12
 
 
 def _mark_dense(grid: Mask, matrix: np.ndarray, rows: Indices, columns: Indices) -> None:
@@ -24,7 +26,7 @@ def _mark_by_products(grid: Mask, piece: Piece, rows: Indices, columns: Indices)
     weights = np.random.default_rng(0).uniform(1, 2, columns.size)
     for cell in np.unique(columns):
         image = np.abs(piece.operator.matvec(weights * (columns == cell)))
-        grid[rows[image > 1e-12 * image.max(initial=0.0)], cell] = True
+        grid[rows[image > FFT_NOISE * image.max(initial=0.0)], cell] = True
 
 
 def occupied(matrix: Stacked, row_cells: Indices, column_cells: Indices) -> Mask:

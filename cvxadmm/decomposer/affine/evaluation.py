@@ -5,6 +5,7 @@ use, and for a few atoms starts a solver.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -78,6 +79,7 @@ class Evaluation:
         return apply(node, arguments)
 
 
+@dataclass
 class TermSizes:
     """Σ |terms| of each entry of an expression, read as a linear map of its other nodes.
 
@@ -85,15 +87,11 @@ class TermSizes:
     `share` of its size.
     """
 
-    def __init__(
-        self,
-        analysis: DcpAnalysis,
-        constants: Constants,
-        other: Callable[[cp.Expression], Array],
-        share: float,
-    ) -> None:
-        self.curvature, self.constants, self.other, self.share = analysis, constants, other, share
-        self._sizes: dict[int, Array] = {}
+    curvature: DcpAnalysis
+    constants: Constants
+    other: Callable[[cp.Expression], Array]
+    share: float
+    _sizes: dict[int, Array] = field(default_factory=dict)
 
     def __call__(self, node: cp.Expression) -> Array:
         if id(node) not in self._sizes:

@@ -5,7 +5,7 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from cvxadmm.cvxpy_internals import Atom, Promote, index
+from cvxadmm.cvxpy_internals import Atom, Promote
 from cvxadmm.decomposer.affine.maps import span
 from cvxadmm.decomposer.affine.size_limit import ARRAY_ENTRY, require_memory
 from cvxadmm.support.arrays import Indices
@@ -44,8 +44,6 @@ class Indexer:
     def picks(self, selector: Atom) -> Indices:
         """Which entry of its argument each entry of a selecting atom is."""
         kind, shape = type(selector), selector.args[0].shape
-        if kind is index:
-            return selector.numeric([self.grid(shape)]).ravel("F")
         if kind is Promote or kind is cp.broadcast_to:
             return self.stretch(shape, selector.shape)
         return np.asarray(selector.numeric([self.grid(shape)]), np.intp).ravel(order="F")

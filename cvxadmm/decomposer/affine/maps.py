@@ -22,6 +22,7 @@ Triplets = tuple[Array, Indices, Indices]
 
 NO_INDICES: Indices = np.zeros(0, np.intp)
 NO_VALUES: Array = np.zeros(0)
+NO_TRIPLETS = NO_VALUES, NO_INDICES, NO_INDICES
 #: A result may have GROWTH times the entries of its inputs, and FEW in any case. More would spare
 #: intermediate entries, at the price of denser rows.
 GROWTH, FEW = 8, 5000
@@ -106,7 +107,7 @@ class AffineMap:
 
     @staticmethod
     def constant(offset: Array) -> "AffineMap":
-        return AffineMap(NO_VALUES, NO_INDICES, NO_INDICES, offset)
+        return AffineMap(*NO_TRIPLETS, offset)
 
     @staticmethod
     def build(triplets: Sequence[Triplets], pieces: Sequence[Piece], offset: Array) -> "AffineMap":
@@ -117,10 +118,8 @@ class AffineMap:
                 entries.append(piece.triplets())
             else:
                 kept.append(piece)
-        if len(entries) == 1:
-            return AffineMap(*entries[0], offset, kept)
-        if not entries:
-            return AffineMap(NO_VALUES, NO_INDICES, NO_INDICES, offset, kept)
+        if len(entries) < 2:
+            return AffineMap(*(entries[0] if entries else NO_TRIPLETS), offset, kept)
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return AffineMap(values, rows, columns, offset, kept)
 

@@ -1,7 +1,7 @@
 """Constant matrices times forms. Each function returns None where the result would fill in."""
 
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ LEAST_PIVOT, LEAST_EIGENVALUE = 1e-6, 1e-14
 FEW_ROWS = 16
 #: A dense factor is kept whole over this many selections at most, each of which costs a product.
 MOST_LAYERS = 4
+#: So many rows show most dense matrices to be dense, and spare a count of all entries.
+SAMPLED_ROWS = 16
 #: A factor with a side this short does too little work for BLAS to beat its triplets.
 THIN = 4
 
@@ -48,8 +50,6 @@ class Matrix:
     def triplets(self) -> Triplets:
         value = self.value
         if isinstance(value, np.ndarray):
-            if value.size < SMALL_PIECE and np.count_nonzero(value) == value.size:
-                return value.ravel(), *_full_pattern(*value.shape)
             rows, columns = value.nonzero()
             return value[rows, columns], rows, columns
         if value.format not in ("csr", "csc"):
@@ -83,7 +83,7 @@ class Matrix:
         return self._root
 
 
-def _sparse_root(square: Any, tick: Tick) -> Any:
+def _sparse_root(square: sp.csr_array, tick: Tick) -> Any:
     above = sp.triu(square, 1, format="coo")
     require_memory(Pattern(square.shape[0], above.data, above.row, above.col).fill(tick).entries)
     return interruptibly(lambda: sparse_root(square), tick)
@@ -102,15 +102,10 @@ def _dense_root(square: Any) -> Array:
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
 
 
-@lru_cache(maxsize=32)
-def _full_pattern(m: int, n: int) -> tuple[Indices, Indices]:
-    return np.divmod(np.arange(m * n), n or 1)
-
-
 def _worth_keeping(value: Array) -> bool:
     if value.size < SMALL_PIECE or min(value.shape) == 1:
         return False
-    sample = value[:: max(1, len(value) // 16)]
+    sample = value[:: max(1, len(value) // SAMPLED_ROWS)]
     if np.count_nonzero(sample) > 2 * SPARSE_SHARE * sample.size:
         return True
     return bool(np.count_nonzero(value) > SPARSE_SHARE * value.size)

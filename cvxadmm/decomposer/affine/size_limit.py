@@ -29,6 +29,6 @@ def _available() -> float:
     return 3 * memory_limit()  # that limit is one factorisation's third
 
 
-def require_memory(entries: float, each: int = ENTRY) -> None:
+def require_memory(entries: float, each: int = ENTRY, culprit: str | None = None) -> None:
     if entries * each > _available():
-        raise TooLarge(entries * each)
+        raise TooLarge(entries * each, culprit)

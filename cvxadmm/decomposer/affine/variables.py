@@ -12,7 +12,7 @@ from cvxadmm.decomposer.affine.builder import CompositeTerm, ModelBuilder
 from cvxadmm.decomposer.affine.constants import Constants, current_value, numbers
 from cvxadmm.decomposer.affine.indexing import Shape, matrix_order, positions
 from cvxadmm.decomposer.affine.maps import AffineMap, Weight, dense, pick, span, stack
-from cvxadmm.decomposer.affine.size_limit import ARRAY_ENTRY, TooLarge, require_memory
+from cvxadmm.decomposer.affine.size_limit import ARRAY_ENTRY, require_memory
 from cvxadmm.prox import SemidefiniteCone
 from cvxadmm.support.arrays import Array, Indices
 
@@ -93,10 +93,7 @@ def lay_out(
 ) -> Layout:
     """Give a variable its entries. Unless it is the user's `own`, they are auxiliary."""
     name, size = variable.name() if own else "epigraph", math.prod(variable.shape)
-    try:
-        require_memory(size, ARRAY_ENTRY)
-    except TooLarge as error:
-        raise error.naming(f"The variable {variable.name()}") from None
+    require_memory(size, ARRAY_ENTRY, f"The variable {variable.name()}")
     if not variable.num_attributes or not size:
         columns = builder.allocate(size, name, not own)
         return Layout(variable, columns, AffineMap.of(columns))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxadmm.decomposer.affine import maps
-from cvxadmm.decomposer.affine.builder import ModelBuilder, Rows
+from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
 from cvxadmm.decomposer.assembly.placement import Placement, require_finite
 from cvxadmm.model import Model, Part
@@ -61,22 +61,14 @@ def _linear(builder: ModelBuilder) -> tuple[Array, float]:
     return q, builder.constant + float(weights @ form.offset)
 
 
-def _all_rows(builder: ModelBuilder, placement: Placement) -> Rows:
-    """The equalities first, so that their multipliers are the first of y; then the slacks' rows."""
-    rows, start = builder.zero, builder.zero.size
-    rows.forms += placement.rows.forms
-    rows.names += [(name, start + a, start + b) for name, a, b in placement.rows.names]
-    rows.size += placement.rows.size
-    for form in builder.definitions:
-        rows.add(form, "an intermediate expression")
-    return rows
-
-
 def assemble(builder: ModelBuilder) -> tuple[Model, Placement]:
     """The model, and where its functions were put. The builder is used up."""
     misfit = _least_squares(builder)
     placement = Placement(builder)
-    rows, n = _all_rows(builder, placement), builder.size
+    # The equalities were added first, so their multipliers are the first of y.
+    rows, n = builder.zero, builder.size
+    for definition in builder.definitions:
+        rows.add(definition, "an intermediate expression")
     form = maps.stack(rows.forms)
     A, b = form.matrix(n), 0.0 - form.offset
     if not np.isfinite(b).all():

@@ -69,10 +69,10 @@ def require_finite(values: Array, name: str) -> None:
 
 
 class Placement:
-    """The model's terms, the rows that tie slacks to their arguments, and the bounds' duals."""
+    """The model's terms and the bounds' duals. Rows that tie slacks are added to the builder."""
 
     def __init__(self, builder: ModelBuilder) -> None:
-        self.builder, self.rows = builder, Rows()
+        self.builder, self.rows = builder, builder.zero
         self.terms: list[Term] = []
         self.bound_duals = BoundDuals(builder.nonpositive.size)
         self._read_absolutes()

@@ -22,6 +22,8 @@ MARGIN = 1e-3
 SUM_ROUNDING = 2e-15
 #: M − Mᵀ may be this large, absolutely and beside its terms, and pass CVXPY's test of symmetry.
 SKEW_ABS, SKEW_REL = 1e-9, 1e-7
+#: The lengths that a step tries. Each costs a pass over the rows, but no product.
+LENGTHS = 0.7 ** np.arange(20)
 
 
 class Repair:
@@ -163,5 +165,4 @@ def _step_toward(system: LinearOperator, x: Array, lower: Array, upper: Array) -
     )
     step = size * lsmr(missed, gaps / size, atol=1e-10, btol=1e-10, maxiter=100)[0]
     change = system.matvec(step)
-    lengths = 0.7 ** np.arange(20)
-    return step * min(lengths, key=lambda t: np.linalg.norm(shortfall(values + t * change) / size))
+    return step * min(LENGTHS, key=lambda t: np.linalg.norm(shortfall(values + t * change) / size))

@@ -16,7 +16,7 @@ from cvxadmm.decomposer.affine.builder import CompositeTerm
 from cvxadmm.decomposer.affine.maps import AffineMap, span, zeros
 from cvxadmm.decomposer.rules.atoms import grouped
 from cvxadmm.decomposer.rules.base import Multipliers, Reader, Translator
-from cvxadmm.decomposer.rules.piecewise import sign_of, unsigned
+from cvxadmm.decomposer.rules.piecewise import root_image, sign_of, unsigned
 from cvxadmm.support.arrays import Array
 
 
@@ -83,7 +83,10 @@ def _each(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader:
 def _largest(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader:
     """The largest entry is at most the limit if every entry is."""
     owners, size = to.indexer.owners(node), limit.size
-    limit = to.gather(limit, owners)
+    if limit.is_constant:  # much quicker than gathering
+        limit = AffineMap.constant(limit.offset[owners])
+    else:
+        limit = to.gather(limit, owners)
     if type(node) is cp.norm_inf:
         reader = _size_at_most(to, node.args[0], limit)
     else:
@@ -157,11 +160,9 @@ def _quad_over_lin(to: Translator, node: Atom, sign: float, limit: AffineMap) ->
 
 
 def _quad_form(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader | None:
-    if not _is_radius(limit):
+    if not _is_radius(limit) or not (image := root_image(to, node)).size:
         return None
-    if not (root := to.constants.matrix(node.args[1]).root(to.curvature.tick)).shape[0]:
-        return None
-    return _squares(to, to.times(to.form(node.args[0]), root), root.shape[0], limit.offset, 1.0)
+    return _squares(to, image, image.size, limit.offset, 1.0)
 
 
 def _is_square(node: cp.Expression) -> bool:

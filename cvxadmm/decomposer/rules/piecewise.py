@@ -149,14 +149,18 @@ def quad_over_lin(to: Translator, atom: Atom, weight: Weight) -> None:
     square(to, atom.args[0], over_argument(to, atom, weight) / divisor)
 
 
+def root_image(to: Translator, quad_form: Atom) -> AffineMap:
+    """Re, where eᵀMe = ±‖Re‖². It has no rows if M is zero."""
+    root = to.constants.matrix(quad_form.args[1]).root(to.curvature.tick)
+    return to.times(to.form(quad_form.args[0]), root) if root.shape[0] else maps.stack([])
+
+
 def quad_form(to: Translator, atom: Atom, weight: Weight) -> None:
     """weight · eᵀMe: in P if e selects entries or M is sparse, and otherwise as ‖Re‖²."""
     form, matrix = to.form(atom.args[0]), to.constants.matrix(atom.args[1])
     selection = form.as_selection()
     if selection is None and (matrix.dense or form.pieces) and isinstance(matrix.value, np.ndarray):
-        if (root := matrix.root(to.curvature.tick)).shape[0]:
-            to.builder.squares.append((to.times(form, root), np.abs(weight)))
-        return
+        return to.builder.squares.append((root_image(to, atom), np.abs(weight)))
     form = selection or (to.builder.define(form) if form.pieces else form)
     if form.offset.any():
         pull = 0.5 * (matrix.value @ form.offset + form.offset @ matrix.value)

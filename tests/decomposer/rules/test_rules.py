@@ -286,3 +286,11 @@ def test_cones_defined_by_quadrature():
     cone = cp.OpRelEntrConeQuad(cp.Constant(np.diag(w[:3])), cp.Constant(np.diag(w[3:])), R, 3, 3)
     value = solve_decomposed(cp.Problem(cp.Minimize(cp.trace(R)), [cone]))
     assert value == pytest.approx(w[:3] @ np.log(w[:3] / w[3:]), abs=1e-5)
+
+
+def test_a_zero_quadratic_form_is_zero_wherever_it_stands():
+    v = cp.Variable(60)
+    zero = cp.quad_form(np.random.default_rng(0).random((60, 60)) @ v, np.zeros((60, 60)))
+    cost = zero + cp.sum_squares(v - 1) + cp.exp(zero)
+    problem = cp.Problem(cp.Minimize(cost), [zero <= 1, v <= 0])
+    assert problem.solve(method="sgs-admm") == pytest.approx(61, rel=1e-4)
