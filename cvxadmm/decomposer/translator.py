@@ -8,7 +8,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from cvxadmm.cvxpy_internals import TO_CONES, Atom, PartialProblem, SuppFuncAtom, indicator, wraps
 from cvxadmm.decomposer.affine import maps
-from cvxadmm.decomposer.affine.analysis import DcpAnalysis, describe
+from cvxadmm.decomposer.affine.analysis import CONSTANT, LINEAR, DcpAnalysis, describe
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.evaluation import TermSizes
@@ -58,6 +58,7 @@ class TreeTranslator(Walker):
         super().__init__(ModelBuilder(), analysis, constants)
         self.layouts = [lay_out(v, self.builder, constants, own=True) for v in variables]
         self.variables |= {layout.variable.id: layout.real for layout in self.layouts}
+        self.plain |= {id(a.real) for a in self.layouts if not a.variable.num_attributes}
         own_rules = dict.fromkeys(own_atoms.MAKERS, own_atoms.rule)
         self._rules = atoms.RULES | own_rules | objective.THROUGH_NONLINEAR
         self._waiting: list[tuple[cp.Expression, Weight]] = []
@@ -102,8 +103,9 @@ class TreeTranslator(Walker):
         self.tick()
         if isinstance(weight, np.ndarray) and weight.size == 1:
             weight = weight.item()
-        rule = None if self.is_constant(node) else objective.THROUGH.get(type(node))
-        if rule is None and not self.is_linear(node):
+        curvature = self.curvature(node)
+        rule = None if curvature == CONSTANT else objective.THROUGH.get(type(node))
+        if rule is None and curvature < LINEAR:
             rule = self._rules.get(type(node))
         (rule or objective.as_linear)(self, node, weight)
 

@@ -47,7 +47,8 @@ def numbers(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _in_double(array: Any) -> Any:
-    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    kind = complex if array.dtype.kind == "c" else float
+    return array if array.dtype.char in "dD" else array.astype(kind)
 
 
 def current_value(leaf: Leaf) -> Any:

@@ -1,7 +1,7 @@
 """Constant matrices times forms. Each function returns None where the result would fill in."""
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,8 @@ class Matrix:
     def triplets(self) -> Triplets:
         value = self.value
         if isinstance(value, np.ndarray):
+            if value.size < SMALL_PIECE and np.count_nonzero(value) == value.size:
+                return value.ravel(), *_full_pattern(*value.shape)
             rows, columns = value.nonzero()
             return value[rows, columns], rows, columns
         if value.format not in ("csr", "csc"):
@@ -100,6 +102,11 @@ def _dense_root(square: Any) -> Array:
     values, vectors = np.linalg.eigh(square / scale / scale[:, None])
     kept = values > LEAST_EIGENVALUE * values[-1]
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
+
+
+@lru_cache(maxsize=32)
+def _full_pattern(m: int, n: int) -> tuple[Indices, Indices]:
+    return np.divmod(np.arange(m * n), n or 1)
 
 
 def _worth_keeping(value: Array) -> bool:

@@ -60,6 +60,8 @@ class Walker(ABC):
         self._forms: dict[int, AffineMap] = {}
         #: Each variable's form, by its id.
         self.variables: dict[int, AffineMap] = {}
+        #: The ids of those forms that are entries of x, unscaled and unshifted.
+        self.plain: set[int] = set()
 
     @abstractmethod
     def epigraph(self, atom: Atom) -> AffineMap:
@@ -128,10 +130,6 @@ class Walker(ABC):
         return factor, left
 
 
-def is_elementwise(node: Atom) -> bool:
-    return type(node) is not MulExpression or not (node.args[0].shape and node.args[1].shape)
-
-
 def _add(walker: Walker, node: Atom) -> AffineMap:
     shape, terms = node.shape, []
     for argument in node.args:
@@ -151,6 +149,15 @@ def _select(walker: Walker, node: Atom) -> AffineMap:
     if type(node) is cp.reshape and node.order == "F":
         return form
     return walker.gather(form, walker.indexer.picks(node))
+
+
+def _index(walker: Walker, node: Atom) -> AffineMap:
+    """Loops index whole variables far more than anything else, so those take a short way."""
+    argument = node.args[0]
+    form, picks = walker.form(argument), node.numeric([walker.indexer.grid(argument.shape)])
+    if id(form) in walker.plain:
+        return AffineMap.of(form.columns[picks.ravel("F")])
+    return walker.gather(form, picks.ravel("F"))
 
 
 def _stack(walker: Walker, node: Atom) -> AffineMap:
@@ -183,11 +190,12 @@ def _diagonal_matrix(walker: Walker, node: Atom) -> AffineMap:
 
 def _matmul(walker: Walker, node: Atom) -> AffineMap:
     left, right = node.args
-    if is_elementwise(node):
+    ranks = len(left.shape), len(right.shape)
+    if 0 in ranks:
         return _scale(walker, node)
     on_left = walker.is_constant(left)
     constant, argument = (left, right) if on_left else (right, left)
-    if len(left.shape) > 2 or len(right.shape) > 2:
+    if max(ranks) > 2:
         return _batched_matmul(walker, node, on_left)
     matrix = walker.constants.matrix(constant, as_row=on_left)
     if type(argument) is MulExpression and all(len(a.shape) == 2 for a in argument.args):
@@ -293,5 +301,6 @@ _RULES: dict[type, Callable[[Walker, Atom], AffineMap]] = {
     **dict.fromkeys(WRAPPERS, lambda walker, node: walker.form(node.args[0])),
     **dict.fromkeys(SELECTORS, _select),
     **dict.fromkeys(STACKS, _stack),
+    index: _index,
 }
 LINEAR_ATOMS = frozenset(_RULES)

@@ -65,7 +65,8 @@ def _size_at_most(to: Translator, node: cp.Expression, limit: AffineMap) -> Read
     """|node| ≤ limit."""
     if not to.is_linear(node) and (sign := sign_of(node)):
         return at_most(to, node, sign, limit)
-    above, below = (rows_at_most(to, to.form(node).scaled(side), limit) for side in (1.0, -1.0))
+    form = to.form(node)
+    above, below = rows_at_most(to, form, limit), rows_at_most(to, form.scaled(-1.0), limit)
     return lambda found: above(found) + below(found)
 
 

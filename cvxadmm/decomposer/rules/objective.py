@@ -16,7 +16,7 @@ from cvxadmm.cvxpy_internals import (
 )
 from cvxadmm.decomposer.affine.indexing import Shape
 from cvxadmm.decomposer.affine.maps import Weight, pick
-from cvxadmm.decomposer.affine.walk import SELECTORS, STACKS, WRAPPERS, is_elementwise
+from cvxadmm.decomposer.affine.walk import SELECTORS, STACKS, WRAPPERS
 from cvxadmm.decomposer.rules.base import Rule, Translator
 from cvxadmm.support import rounding
 
@@ -41,7 +41,7 @@ def _add(to: Translator, node: Atom, weight: Weight) -> None:
 
 def _product(to: Translator, node: Atom, weight: Weight) -> None:
     left, right = node.args
-    if is_elementwise(node):
+    if type(node) is not MulExpression or not (left.shape and right.shape):
         factor, argument = to.factor(node)
         return _broadcast(to, argument, node.shape, factor * weight)
     if len(left.shape) > 2 or len(right.shape) > 2:
