@@ -16,7 +16,7 @@ from cvxadmm.context.setup import Setup
 from cvxadmm.driver.loop import Run
 from cvxadmm.driver.result import Iterate, Result
 from cvxadmm.finish.piecewise import Ray
-from cvxadmm.linsolve.hessians import no_tick
+from cvxadmm.linsolve.system import no_tick
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.methods.simultaneous import Parallel
 from cvxadmm.parallel.sharded_problem import outline

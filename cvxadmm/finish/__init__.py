@@ -3,6 +3,4 @@
 from cvxadmm.finish.lifting import Lifting, can_lift
 from cvxadmm.finish.piecewise import PiecewiseFinish, Ray
 
-Finish = PiecewiseFinish
-
-__all__ = ["Finish", "Lifting", "PiecewiseFinish", "Ray", "can_lift"]
+__all__ = ["Lifting", "PiecewiseFinish", "Ray", "can_lift"]

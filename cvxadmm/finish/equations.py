@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from cvxadmm.finish.problem import Problem, Units
+from cvxadmm.finish.problem import GraphUnits, RampProblem
 from cvxadmm.linsolve.system import System
 from cvxadmm.support.arrays import Array, dot, largest
 
@@ -25,7 +25,7 @@ BAD_MISS = 100.0
 class Equations:
     """`system` works in the user's units, and everything else here in the problem's."""
 
-    def __init__(self, problem: Problem, units: Units, system: System) -> None:
+    def __init__(self, problem: RampProblem, units: GraphUnits, system: System) -> None:
         self.problem, self.system, n = problem, system, problem.n
         self.penalty = units.penalty
         self.inward = np.concatenate([units.slope[:n], units.size[n:]])

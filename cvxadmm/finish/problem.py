@@ -127,7 +127,3 @@ class GraphUnits:
         y, rows = np.zeros(graph.model.b.size), slice(graph.n, graph.n + graph.rows.size)
         y[graph.rows] = (ramps.total(u) * self.slope)[rows] / graph.divisor
         return y
-
-
-Problem = RampProblem
-Units = GraphUnits

@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from cvxadmm.context.options import DEFAULT_TOLERANCE
 from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
-from cvxadmm.finish import Finish, Lifting, Ray, can_lift
+from cvxadmm.finish import Lifting, PiecewiseFinish, Ray, can_lift
 from cvxadmm.finish.conic import ConeFinish, forming_cost, has_cone_form
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, product_cost
@@ -39,7 +39,6 @@ IMPOSSIBLE = Event(
 TOO_LARGE = Event(
     Happening.NO_FINISH, detail="the cones' dense Schur complement would be too large"
 )
-INEXACT_SYSTEMS = ("conjugate gradients", "Kronecker eigenvectors")
 
 
 class FinishSchedule:
@@ -60,7 +59,7 @@ class FinishSchedule:
         self.lifting: Lifting | None = None
         self.tolerance = max(min(options.tolerances) or max(options.tolerances), 1e-15)
         self.graph: Graph | None = None
-        self.finish: Finish | ConeFinish | None = None
+        self.finish: PiecewiseFinish | ConeFinish | None = None
         self.spent, self.counted = 0.0, iteration
         self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
         #: (operations spent, least error so far), a few times for each doubling of the former.
@@ -94,7 +93,7 @@ class FinishSchedule:
                 return math.inf
         graph = self._graph(method)
         system = graph.system_candidate
-        if not system.fits or (system.name in INEXACT_SYSTEMS and not self.forced):
+        if not system.fits or (not system.is_exact and not self.forced):
             return math.inf
         vectors = 60 * (graph.n + graph.m) + 80 * CALL
         return system.factor_cost + 4 * system.solve_cost + 8 * self._pass_cost() + vectors
@@ -205,7 +204,7 @@ class FinishSchedule:
         cost = FAR_STEPS * self._step_cost(method)
         sharpen = self.forced or start.optimal or cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
-        self.finish = finish = Finish((self.lifting or self).setup, graph, self.aim)
+        self.finish = finish = PiecewiseFinish((self.lifting or self).setup, graph, self.aim)
         if start.optimal and cost > TRIFLE:
             if not (self.forced or self.must_lift or self._hides_in_cancellation(start)):
                 finish.hurry(2 * NEAR_STEPS)
@@ -242,5 +241,6 @@ class FinishSchedule:
 
     def event(self, iteration: int) -> Event:
         """What ran, for the plan."""
-        stages = self.finish.summary() if self.finish else "no steps"
-        return Event(Happening.FINISH, iteration, "proximal method of multipliers", stages)
+        if self.finish is None:
+            return Event(Happening.FINISH, iteration, "none", "no steps")
+        return Event(Happening.FINISH, iteration, self.finish.method, self.finish.summary())

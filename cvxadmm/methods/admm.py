@@ -12,7 +12,7 @@ from cvxadmm.forms.partition import independent_runs, is_coupled, join
 from cvxadmm.methods.base import GOLDEN_RATIO
 from cvxadmm.methods.sequential import Alternating
 from cvxadmm.support.arrays import Array
-from cvxadmm.updates.block import PROXIMAL, WORDS, is_matrix
+from cvxadmm.updates.block import PROXIMAL, WORDS, closed_forms, is_matrix, needs_inner_iteration
 
 
 def _two_groups(setup: Setup) -> Form:
@@ -28,7 +28,7 @@ def _two_groups(setup: Setup) -> Form:
             own = form.regrouped([join(parts[run.start : run.stop]) for run in runs])
             chosen = options.textbook or not exact or options.blocks not in (None, "auto")
             word = options.own["proximal"] if isinstance(options.own["proximal"], str) else None
-            if (chosen and len(runs) == 2) or not groups.needs_inner_iteration(own, word):
+            if (chosen and len(runs) == 2) or not needs_inner_iteration(own, word):
                 return own
         form = groups.two_by_copies(setup, form)
     return groups.stiffened(form) if exact and not options.textbook else form
@@ -43,7 +43,7 @@ def _assign(form: Form, proximal: Any) -> tuple[Form, list[Any]]:
             raise ValueError(f"proximal must list one term for each group: {names}.")
         return form, list(proximal)
     if isinstance(proximal, str):
-        wanted = [not closed for closed in groups.closed_forms(form)]
+        wanted = [not closed for closed in closed_forms(form)]
     elif is_matrix(proximal):
         wanted = [part.index.size == proximal.shape[0] for part in parts]
         wanted = [False, True] if wanted == [True, True] else wanted

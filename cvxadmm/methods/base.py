@@ -60,8 +60,6 @@ class Algorithm(ABC):
     options: ClassVar[dict[str, Option]] = {}
     #: Can the block updates run on a Dask client?
     parallel: ClassVar[bool] = False
-    #: Does it draw from `random`?
-    is_random: ClassVar[bool] = False
     #: Does the Newton finish run where it pays, without being asked for?
     has_finish: ClassVar[bool] = False
     #: May the driver begin it again, on the same problem in shifted variables?
@@ -70,6 +68,7 @@ class Algorithm(ABC):
     plan: Plan
     #: The penalty now.
     rho: float
+    #: What a random method draws from.
     random: np.random.Generator
     #: The graph form, if it iterates on one. The finish shares it.
     graph: Graph | None = None

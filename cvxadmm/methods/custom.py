@@ -37,7 +37,7 @@ class Method(Sequential):
 
     summary = "A method of your own."
     guarantee = "None is stated."
-    restartable, is_random = False, True
+    restartable = False
     #: The method's own options, with their defaults. Their values arrive in `settings`.
     defaults: ClassVar[Mapping[str, Any]] = {}
 

@@ -5,7 +5,8 @@ import enum
 import numpy as np
 
 from cvxadmm.forms.partition import BlockData
-from cvxadmm.linsolve.hessians import Hessian, Tick
+from cvxadmm.linsolve.hessians import Hessian
+from cvxadmm.linsolve.system import Tick
 from cvxadmm.methods.simultaneous import Parallel, UpdateFactory, iteration
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.parallel.state import State

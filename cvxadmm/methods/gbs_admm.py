@@ -8,7 +8,7 @@ from cvxadmm.context.options import share
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, uncoupled
 from cvxadmm.forms.partition import cut_blocks
-from cvxadmm.linsolve.hessians import fits
+from cvxadmm.linsolve.system import fits
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.methods.sequential import Sequential
 from cvxadmm.model import Model, Point

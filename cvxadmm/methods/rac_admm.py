@@ -33,7 +33,6 @@ class RandomlyAssembled(Sequential):
     summary = "Regroup the coordinates at random, update the groups, then the multiplier."
     guarantee = "In expectation, for quadratic blocks and step = 1."
     source = "Mihic, Zhu and Ye"
-    is_random = True
 
     def step(self) -> None:
         """Assemble the blocks, update them in a random order, then move the multiplier."""

@@ -28,7 +28,6 @@ class RandomlyPermuted(Sequential):
     guarantee = "In expectation, for quadratic blocks and step = 1."
     source = "Xu, Xu and Ye, Algorithm 2"
     options = LP_OPTIONS
-    is_random = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup, lp_form(setup) if wants_lp_form(setup) else given_form(setup))

@@ -16,7 +16,6 @@ from cvxadmm.support.arrays import Array
 from cvxadmm.updates.lagrangian import Lagrangian, Order
 from cvxadmm.updates.minimisers import EXACT
 
-GOLDEN = (1 + 5**0.5) / 2
 # Outside textbook runs, an inner iteration stops at this share of its first residual.
 ACCURATE = 1e-5
 

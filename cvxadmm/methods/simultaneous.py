@@ -19,8 +19,7 @@ from cvxadmm.context.options import Option, positive
 from cvxadmm.context.plan import Event, Happening, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, uncoupled
-from cvxadmm.methods.base import Algorithm, Progress
-from cvxadmm.methods.sequential import GOLDEN
+from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
 from cvxadmm.model import Point
 from cvxadmm.operators import Operator
 from cvxadmm.parallel.shard import LoadedBlock, Shard
@@ -201,7 +200,7 @@ class Parallel(Algorithm):
             return False, "a proximal term is not positive semidefinite"
         if margin and all(each(partial(_exceeds, margin, True))):
             return True, "it is two-block ADMM with (2 − step)P ≻ (step − 1)ρAᵀA"
-        return self.tau < GOLDEN, "it is two-block ADMM, for step < 1.618"
+        return self.tau < GOLDEN_RATIO, "it is two-block ADMM, for step < 1.618"
 
     def describe(self, route: str, guaranteed: bool, why: str) -> None:
         """Write the plan. Only a run that is proved to converge is tuned or accelerated."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxadmm.methods.sequential import GOLDEN
+from cvxadmm.methods.base import GOLDEN_RATIO
 from cvxadmm.methods.simultaneous import PROXIMAL_OPTIONS, Parallel, UpdateFactory, iteration
 from cvxadmm.parallel.state import State
 
@@ -23,7 +23,7 @@ class SplitADMM(Parallel):
     def prepare(self) -> None:
         shares = np.maximum(self.sharded.row_counts(), 1.0) if self.scaled else max(self.count, 1)
         self.row_penalty /= shares
-        margin = (self.tau - 1) / (2 - self.tau) if GOLDEN <= self.tau < 2 else 0.0
+        margin = (self.tau - 1) / (2 - self.tau) if GOLDEN_RATIO <= self.tau < 2 else 0.0
         self.arrange(UpdateFactory(self.proximal, self.weight, margin, self.largest_exact), shares)
         self.describe("variable splitting", *self.two_block_verdict(margin))
 

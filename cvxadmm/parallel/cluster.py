@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 from distributed import Actor, BaseActorFuture, Client, Future
 
-from cvxadmm.linsolve.hessians import Tick
+from cvxadmm.linsolve.system import Tick
 from cvxadmm.parallel.dask_internals import actor_handle
 from cvxadmm.parallel.executor import Args, Call, Executor, T, Threads, add, assign
 from cvxadmm.parallel.shard import Job, LoadedBlock, Shard

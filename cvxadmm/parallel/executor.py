@@ -9,7 +9,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 
-from cvxadmm.linsolve.hessians import Tick, no_tick
+from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.parallel.shard import Job, LoadedBlock, Shard
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.machine import cores

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxadmm.blocks import Block, BlockProblem, loaded_block
 from cvxadmm.forms.partition import NONE, BlockData, cut_blocks
-from cvxadmm.linsolve.hessians import Tick, no_tick
+from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Dense, Stacked
 from cvxadmm.prox.base import Term

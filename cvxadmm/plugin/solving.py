@@ -16,7 +16,7 @@ from cvxadmm.context.options import Options
 from cvxadmm.cvxpy_internals import Solution, record_solution
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine.constants import current_value
-from cvxadmm.decomposer.recovery.audit import Auditor
+from cvxadmm.decomposer.audit import Auditor
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import Clock, TimeUp
 

@@ -5,7 +5,7 @@ from functools import partial
 from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
-from cvxadmm.linsolve.costs import ITERATIVE, factors_may_fill_in
+from cvxadmm.linsolve.costs import factors_may_fill_in
 from cvxadmm.linsolve.system import CALL
 from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.methods.sgs_admm import InPlace, SymmetricGaussSeidel
@@ -54,7 +54,7 @@ class HandoverRule:
         candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
         price = FACTORISATIONS * candidate.factor_cost + SOLVES * candidate.solve_cost
         start = self.setup.start if grew else progress.point
-        if candidate.name != ITERATIVE and price < spent * (STALLED_PRICE if stalled else 1):
+        if not candidate.is_iterative and price < spent * (STALLED_PRICE if stalled else 1):
             successor: Algorithm = Merged(self.setup, self.graph, candidate, start)
         elif test.strikes > 1 and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
             successor = SweepWithCopies(self.setup, self.graph, start, self)

@@ -13,11 +13,10 @@ import numpy as np
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
-from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
 from cvxadmm.model import Point
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import RIGHT, Piecewise
-from cvxadmm.routes.merged import GOLDEN_RATIO
 from cvxadmm.scaling.penalties import LOOSE, MOST_CHANGES
 from cvxadmm.support.arrays import Array, Indices, as_slice
 from cvxadmm.updates.scalar_sweep import ScalarSweep, compact
@@ -54,6 +53,7 @@ def _on_rows(term: Term, n: int) -> Term:
 
 
 class SweepInPlace(Algorithm):
+    graph: Graph
     stride = 10
     max_iter = 100_000
 

@@ -14,7 +14,7 @@ from cvxadmm.blocks import BlockProblem
 from cvxadmm.context.setup import Setup
 from cvxadmm.driver import read_options
 from cvxadmm.driver.table import METHODS
-from cvxadmm.linsolve.hessians import fits
+from cvxadmm.linsolve.system import fits
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.plugin.solving import prepare
 from cvxadmm.support.arrays import Array, Indices
@@ -77,7 +77,7 @@ def _mean_matrix(run: Algorithm) -> Array:
     fixed, size = _FixedOrders(), run.state.size
     if not fits(5 * size * size):
         raise ValueError(f"The iteration matrix would be {size:,}×{size:,}, which does not fit.")
-    run.random = fixed  # type: ignore[attr-defined]  # a method that draws nothing ignores it
+    run.random = fixed  # type: ignore[assignment]  # a method that draws nothing ignores it
     probe = np.random.default_rng(0).standard_normal(size)
     run.state = probe.copy()
     run.step()

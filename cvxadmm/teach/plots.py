@@ -10,6 +10,7 @@ import numpy as np
 from cvxadmm.blocks import BlockProblem
 from cvxadmm.driver import Result
 from cvxadmm.model import Model
+from cvxadmm.operators import stack_rows
 from cvxadmm.plugin.solving import prepare
 from cvxadmm.reference import Comparison
 from cvxadmm.support import canvas
@@ -17,7 +18,6 @@ from cvxadmm.support.arrays import Array
 from cvxadmm.support.canvas import COLOURS, literal
 from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues
 from cvxadmm.teach.structure import occupied
-from cvxadmm.updates.block import stack_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,13 +16,12 @@ import numpy as np
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Model, Point
-from cvxadmm.operators import Stacked
+from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.matrices import OnSemidefinite
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.wrappers import Shifted
 from cvxadmm.support.arrays import Array, dot, largest
 from cvxadmm.support.rounding import EPSILON
-from cvxadmm.updates.block import stack_rows
 from cvxadmm.verify.purify import purified
 
 REACH, FIRM_REACH = 1e6, 1e10

@@ -10,8 +10,9 @@ from block_cases import CASES, case
 from parallel_cases import PROVED, problem_for, trajectory, wide_block
 
 from cvxadmm import Block, BlockProblem, prox
+from cvxadmm.context.memory import Memory
 from cvxadmm.driver import read_options
-from cvxadmm.driver.parallel import parallel_run
+from cvxadmm.driver.solving import new_run
 from cvxadmm.parallel.executor import useful_threads
 from cvxadmm.parallel.shard import DeferredBlock, image
 from cvxadmm.plugin.solving import prepare
@@ -19,7 +20,7 @@ from cvxadmm.verify.remote import ReducedReport
 
 
 def begun(problem, method, **options):
-    run = parallel_run(method, problem, read_options(method, options))
+    run = new_run(problem, method, read_options(method, options), None, Memory())
     run.begin()
     return run
 

@@ -6,7 +6,7 @@ from finish_models import solve
 import cvxadmm
 from cvxadmm import prox
 from cvxadmm.context.setup import Setup
-from cvxadmm.finish import Finish
+from cvxadmm.finish import PiecewiseFinish
 from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
 from cvxadmm.verify.certificates import prove_descent, prove_infeasible
@@ -42,7 +42,7 @@ def test_an_infeasible_lp_gets_a_farkas_certificate(seed, margin, decades, polis
 def test_the_least_violation_stage_proves_infeasibility_alone():
     setup = Setup(cvxadmm.decompose(infeasible_lp(0, 1e-3)[0]).model)
     start = Certifier(setup).with_subgradient(setup.first_point())
-    rays = Finish(setup, Graph(setup), 1e-8)._least_violation(start)
+    rays = PiecewiseFinish(setup, Graph(setup), 1e-8)._least_violation(start)
     assert any(prove_infeasible(setup, ray.dy, ray.at) for ray in rays)
 
 

@@ -68,7 +68,7 @@ def rule(to: Translator, atom: Atom, weight: Weight) -> None:
         to.builder.apply(part.scaled(sign * share), to.gather(form, group))
 
 
-class Epigraph(Function):
+class Epigraph(Function, built_in=True):
     """The set f(x) ≤ t of points (t, x). The projection is (t + λ, prox of λf at x) for some λ."""
 
     is_set = True
