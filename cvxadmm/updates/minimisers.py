@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxadmm.acceleration.anderson import least_squares_weights
 from cvxadmm.forms.terms import evened, table_of
 from cvxadmm.linsolve.hessians import DenseHessian, Hessian, largest_eigenvalue
 from cvxadmm.linsolve.iterative import Product
@@ -221,7 +222,7 @@ class Splitting(Iterative):
 
     description = "inner iteration: ADMM"
     # Anderson recalls MEMORY steps, and forgets them after a WINDOW, when s may be rebalanced.
-    STEPS, MEMORY, WINDOW = 3000, 8, 40
+    STEPS, MEMORY, WINDOW, RIDGE = 3000, 8, 40, 1e-12
 
     def prepare(self) -> None:
         self.shape = FLAT * self.curvature
@@ -270,8 +271,10 @@ class Splitting(Iterative):
             if len(images) > 1:
                 changes = np.diff(steps, axis=0)
                 gram = changes @ changes.T
-                gram.flat[:: len(gram) + 1] += 1e-12 * (gram.trace() + size) + 1e-300
-                w = w - np.linalg.solve(gram, changes @ steps[-1]) @ np.diff(images, axis=0)
+                mix = least_squares_weights(
+                    gram, changes @ steps[-1], self.RIDGE * (gram.trace() + size)
+                )
+                w = w if mix is None else w - mix @ np.diff(images, axis=0)
         return *self.prox(images[-1], self.penalty), False
 
 

@@ -220,7 +220,7 @@ def test_a_distant_solution_is_not_infeasibility(small):
 
 def ill_conditioned():
     rng = np.random.default_rng(0)
-    units = np.logspace(0, 2.5, 6)
+    units = np.logspace(0, 3, 6)
     A = (rng.standard_normal((6, 6)) - 3 * np.eye(6)) * units[:, None] / units
     P = cp.Variable((6, 6), symmetric=True)
     problem = cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -np.eye(6), P >> 0])

@@ -1,1 +1,1 @@
-"""The way back: from the model's solution to a point that CVXPY can evaluate, and its audit."""
+"""The way back: from the model's solution to a point that CVXPY can evaluate."""
