@@ -24,6 +24,7 @@ class Happening(enum.StrEnum):
     REFIT = enum.auto()
     ENLARGEMENT = enum.auto()
     WORKER_LOST = enum.auto()
+    CONES_SCALED = enum.auto()
 
 
 _WORDING = {
@@ -33,6 +34,7 @@ _WORDING = {
     Happening.REFIT: "origin and units fitted to the point at iteration {iteration}",
     Happening.ENLARGEMENT: "units enlarged to a far limit at iteration {iteration}",
     Happening.WORKER_LOST: "a worker was lost: its blocks were rebuilt, and started afresh",
+    Happening.CONES_SCALED: "cones scaled to suit the iterate, from iteration {iteration}",
 }
 
 

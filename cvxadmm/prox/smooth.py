@@ -118,6 +118,12 @@ class NegLog(Elementwise, built_in=True):
         with np.errstate(divide="ignore"):
             return -np.log(np.maximum(rows.ravel(), 0.0))
 
+    def magnitudes(self, size: int) -> tuple[Array, Array]:
+        return np.zeros(size), np.zeros(size)  # a change of unit only adds a constant
+
+    def _slopes(self, units: Array) -> Array:
+        return self.spread(self.parameter, units.size) / units
+
 
 class NegEntropy(Elementwise, built_in=True):
     """weight · x log x, on x ≥ 0."""

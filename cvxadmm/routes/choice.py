@@ -13,7 +13,7 @@ from cvxadmm.methods.stalling import StallTest
 from cvxadmm.model import Point
 from cvxadmm.routes.closed_form import ClosedForm, is_one_prox
 from cvxadmm.routes.in_place import SweepInPlace, can_sweep_in_place
-from cvxadmm.routes.merged import Merged
+from cvxadmm.routes.scaled_cones import merged_route
 from cvxadmm.routes.with_copies import SweepWithCopies
 from cvxadmm.routes.working_set import WorkingSet, entries_to_hold
 
@@ -55,7 +55,7 @@ class HandoverRule:
         price = FACTORISATIONS * candidate.factor_cost + SOLVES * candidate.solve_cost
         start = self.setup.start if grew else progress.point
         if not candidate.is_iterative and price < spent * (STALLED_PRICE if stalled else 1):
-            successor: Algorithm = Merged(self.setup, self.graph, candidate, start)
+            successor: Algorithm = merged_route(self.setup, self.graph, candidate, start)
         elif test.strikes > 1 and not sweep.plan.guaranteed and isinstance(sweep, SweepInPlace):
             successor = SweepWithCopies(self.setup, self.graph, start, self)
         else:
@@ -71,7 +71,7 @@ def _route(setup: Setup, start: Point | None) -> Algorithm:
     if is_one_prox(graph):
         return ClosedForm(setup, graph)
     if not factors_may_fill_in(graph.P, graph.K):
-        return Merged(setup, graph, graph.system_candidate, start)
+        return merged_route(setup, graph, graph.system_candidate, start)
     setup.clock.tick()
     if can_sweep_in_place(graph):
         return SweepInPlace(setup, graph, start, HandoverRule(setup, graph))

@@ -56,7 +56,7 @@ class Merged(Algorithm):
         self.relaxation = RELAXATION if self.acceleration == "anderson" else 1.0
         self.system = self._recall() or self._factor(candidate.build())
         if isinstance(self.system, KroneckerSystem):
-            self.penalties.elementwise[:] = False  # uneven weights would not be outer products
+            self.penalties.keep_even()  # uneven weights would not be outer products
         self._use_penalties()
         v, u = graph.enter(start) if start else np.zeros((2, graph.n + graph.m))
         self._place(v, u)

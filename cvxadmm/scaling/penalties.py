@@ -22,6 +22,9 @@ SOFTENING, SOFTEST = 30, 1e3
 PAID_SHARE = 0.7
 # Weights that move by less, in logarithms, are not worth a factorisation.
 LEAST_REWEIGHTING = 0.3
+# A curved term's groups get weights of their own once a run has taken this long: an easy one would
+# only lose its factors. Curvature such as 1/x² needs the wider range.
+CURVED_FROM, CURVED_WEIGHT = 50, 1e4
 
 
 class Penalties:
@@ -30,6 +33,7 @@ class Penalties:
     A class is one term, on variables or on rows. Its level moves toward ‖Δu‖/‖Δz‖, the curvature
     that the term has shown since the last look. Each elementwise row or bound has its own weight,
     which rises while it rests on a bound or a kink, and falls while it stays on a straight piece.
+    So has each group of a curved term, which follows its own curvature.
     """
 
     def __init__(
@@ -47,14 +51,21 @@ class Penalties:
         for k, term in enumerate(terms):
             self.classes[term.entries] = 2 * k + 1 + (term.index >= first_row)
             self.elementwise[term.entries] = isinstance(term.function, Piecewise)
+        self.curved = [
+            t for t in terms if not (t.function.polyhedral or isinstance(t.function, Piecewise))
+        ]
         if stiffness == 1:  # a sweep, which uneven penalties would slow
-            self.elementwise[:] = False
+            self.keep_even()
             self.classes[is_equality] = 2 * len(terms) + 1
         self.levels = np.full(2 * len(terms) + 2, float(rho or 1.0))
         self.weight = np.ones(self.unit.size)
         self.stiff, self.loose = stiffness, LOOSE
         self.changes, self.next_look = 0, 0
         self._combine()
+
+    def keep_even(self) -> None:
+        """Give no entry a weight of its own."""
+        self.elementwise[:], self.curved = False, []
 
     def _combine(self) -> None:
         self.overall = float(self.levels[0])
@@ -109,7 +120,20 @@ class Penalties:
         weight = np.where(
             active, 2 * self.weight, np.where(slack, self.weight / 2, np.sqrt(self.weight))
         )
-        return np.where(self.elementwise, np.clip(weight, 1 / LARGEST_WEIGHT, LARGEST_WEIGHT), 1.0)
+        weight = np.clip(weight, 1 / LARGEST_WEIGHT, LARGEST_WEIGHT)
+        return np.where(self.elementwise, weight, self.weight)
+
+    def _follow_curvature(self, weight: Array, dz: Array, du: Array, factors: Array) -> None:
+        """Move each group's penalty half way to ‖Δu‖/‖Δz‖, in logarithms, by at most 3 times."""
+        for term in self.curved:
+            at, groups = term.entries, term.function.groups(term.index.size)
+            rho, old = self.vector[at] * factors[self.classes[at]], weight[at]
+            primal = np.bincount(groups, rho * dz[at] ** 2) + 1e-300
+            ratio = ((np.bincount(groups, du[at] ** 2 / rho) + 1e-300) / primal)[groups]
+            # Inside a cone or at its apex nothing curves, and the group is like a bound.
+            most = np.where((ratio < 1e-20) | (ratio > 1e20), LARGEST_WEIGHT, CURVED_WEIGHT)
+            new = old * np.clip(ratio**0.25, 1 / 3, 3)
+            weight[at] = np.clip(new, np.fmin(1 / most, old), np.fmax(most, old))
 
     def update(self, z: Array, u: Array, iteration: int, price: float) -> bool:
         """Move the penalties if that is worth a factorisation, which costs `price` iterations."""
@@ -120,6 +144,8 @@ class Penalties:
             return False
         is_paid = iteration >= PAID_SHARE * price * (self.changes + 1)
         weight = self._reweighted(dz, du, u) if is_paid else self.weight
+        if is_paid and iteration >= CURVED_FROM:
+            self._follow_curvature(weight, dz, du, factors)
         reweighted = np.abs(np.log(weight / self.weight)).max() > LEAST_REWEIGHTING
         # The dearer the factorisation, the further a level must move: from 1.5 times to about 5.
         if not reweighted and np.abs(np.log(factors)).max() < np.log(1.5 + min(price, 100) / 30):
