@@ -11,8 +11,8 @@ from cvxadmm.methods.simultaneous import (
     PROXIMAL_OPTIONS,
     Parallel,
     UpdateFactory,
+    is_hard,
     iteration,
-    needs_inner_iteration,
 )
 from cvxadmm.operators import Stacked
 from cvxadmm.parallel.shard import LoadedBlock
@@ -46,10 +46,9 @@ class AdaptiveTerms(UpdateFactory):
     def __call__(self, loaded: LoadedBlock, penalty: Array, unit: Array) -> BlockUpdate:
         block, kind = loaded.data, self.given(loaded.number)
         if kind is None:
-            exact = BlockUpdate(block, penalty, unit=unit)
             if self.crowding is None:
-                kind = "linear" if needs_inner_iteration(exact) else 0.0
-            elif self.is_too_hard(exact):
+                kind = "linear" if is_hard(loaded, penalty) else 0.0
+            elif self.is_too_hard(loaded, penalty):
                 kind = "diagonal"
             else:
                 # P ≻ share·Aᵀ(crowding·R)A meets the theorem once the share exceeds 1. The rest

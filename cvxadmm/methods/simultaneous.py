@@ -43,6 +43,13 @@ def needs_inner_iteration(update: BlockUpdate) -> bool:
     return bool(update.block.terms) and not update.is_closed_form
 
 
+def is_hard(loaded: LoadedBlock, penalty: Array) -> bool:
+    """Would the block's update need an inner iteration if it had no proximal term?"""
+    if loaded.is_hard is None:
+        loaded.is_hard = needs_inner_iteration(BlockUpdate(loaded.data, penalty))
+    return loaded.is_hard
+
+
 @dataclass(frozen=True)
 class UpdateFactory:
     """How each block's update is built, where the block is."""
@@ -60,18 +67,17 @@ class UpdateFactory:
             return self.proximal
         return self.proximal[number] if number < len(self.proximal) else None
 
-    def is_too_hard(self, exact: BlockUpdate) -> bool:
+    def is_too_hard(self, loaded: LoadedBlock, penalty: Array) -> bool:
         """Would linearising the penalty spare a costly inner iteration?"""
-        block = exact.block
+        block = loaded.data
         couples = block.size > self.largest_exact and (block.A.row_counts() > 1).any()
-        return bool(couples) and needs_inner_iteration(exact)
+        return bool(couples) and is_hard(loaded, penalty)
 
     def __call__(self, loaded: LoadedBlock, penalty: Array, unit: Array) -> BlockUpdate:
         kind = self.given(loaded.number)
         if kind is None:
-            exact = BlockUpdate(loaded.data, penalty, unit=unit)
-            if not self.is_too_hard(exact):
-                return exact
+            if not self.is_too_hard(loaded, penalty):
+                return BlockUpdate(loaded.data, penalty, unit=unit)
             kind = "diagonal"
         weight = self.weight if loaded.weight is None else loaded.weight
         update = BlockUpdate(loaded.data, penalty, kind, weight, margin=self.margin, unit=unit)

@@ -15,6 +15,7 @@ from cvxadmm.prox.base import Term
 from cvxadmm.prox.wrappers import stack_terms
 from cvxadmm.scaling.equilibration import Scaling
 from cvxadmm.support.arrays import Array, Indices, as_slice, dot
+from cvxadmm.updates.batch import Batch, is_worth_batching, small_blocks
 from cvxadmm.updates.block import BlockUpdate
 from cvxadmm.updates.minimisers import ProxStep
 
@@ -50,6 +51,8 @@ class LoadedBlock:
     constant: float = 0.0
     #: The weight of its proximal term, kept from one choice of the penalty to the next.
     weight: float | None = None
+    #: Would its exact update need an inner iteration? That too is worked out only once.
+    is_hard: bool | None = None
 
     def build(self, rows: int) -> "LoadedBlock":
         return self
@@ -125,19 +128,28 @@ class Group:
         self.updates: list[BlockUpdate] = []
         #: Solvers for each block, while `ShardedProblem.coupling` needs them.
         self.solves: list[Callable[[Array], Array]] = []
+        small = small_blocks(self.model)
+        small &= is_worth_batching(small)
+        self.batch: Batch | None = None
+        if batched := np.flatnonzero(small).tolist():
+            self.batch = Batch(self.model, batched, [data[k] for k in batched], shard.tick)
+        self.unbatched = np.flatnonzero(~small).tolist()
 
     def adopt(self, updates: list[BlockUpdate]) -> None:
-        """Fuse the closed-form updates, so that they cost no Python call for each block."""
+        """Batch the small updates and fuse the closed-form ones: neither costs a call a block."""
         self.updates, self.curvature = updates, np.full(self.model.size, np.inf)
         self.others: list[tuple[Indices | slice, BlockUpdate]] = []
+        if self.batch:
+            self.batch.tune([updates[k] for k in self.batch.numbers])
         terms = []
-        for update, part in zip(updates, self.model.parts, strict=True):
+        for k in self.unbatched:
+            update, part = updates[k], self.model.parts[k]
             if isinstance(update.minimiser, ProxStep):
                 self.curvature[part.index] = update.minimiser.curvature
                 terms += [Term(t.function, part.index[t.index]) for t in update.block.terms]
             else:
                 self.others.append((as_slice(part.index), update))
-        self.terms = stack_terms(terms) if self.others else self.model.terms
+        self.terms = stack_terms(terms) if self.others or self.batch else self.model.terms
 
     def minimise(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """Every block's update, and a subgradient of the terms there."""
@@ -146,6 +158,8 @@ class Group:
             aim, curvature = new[term.entries].copy(), self.curvature[term.entries]
             new[term.entries] = near = term.function.prox(aim, 1 / curvature)
             u[term.entries] = (aim - near) * curvature
+        if self.batch:
+            self.batch.move(gradient, new, u)
         for at, update in self.others:
             new[at] = update.move(x[at], gradient[at])
             u[at] = update.u
@@ -265,8 +279,10 @@ class Shard:
         change, total = self.blend(first)[0] - self.blend(second)[0], 0.0
         for group in self.groups:
             own = change[group.at]
-            for update, part in zip(group.updates, group.model.parts, strict=True):
-                if (d := own[part.index]).any():
+            total += group.batch.distance(own) if group.batch else 0.0
+            for k in group.unbatched:
+                if (d := own[group.model.parts[k].index]).any():
+                    update = group.updates[k]
                     total += dot(d, update.penalty_product(d) + update.proximal_product(d))
         return total
 

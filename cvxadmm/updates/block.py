@@ -68,6 +68,9 @@ class BlockUpdate:
     `block.rows`. The factorisation is made at the first use, and is left out when pickling.
     """
 
+    #: How a `Batch` minimises over this block, if one does so in place of `minimiser`.
+    batched_as: str | None = None
+
     def __init__(
         self,
         block: BlockData,
@@ -221,7 +224,7 @@ class BlockUpdate:
     @property
     def description(self) -> str:
         """How the block is updated, for the plan."""
-        words = self.minimiser.description
+        words = self.batched_as or self.minimiser.description
         if self.block.terms:
             words += f", with the prox of {' + '.join(repr(t.function) for t in self.block.terms)}"
         if self.kind == "none":

@@ -1,5 +1,6 @@
 """The augmented Lagrangian of a form at the current iterate, minimised a block at a time."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,19 +12,31 @@ from cvxadmm.forms.partition import NONE, cut_blocks, owners
 from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.hessians import Hessian, invert
 from cvxadmm.linsolve.system import Tick, fits, no_tick
-from cvxadmm.model import Point
+from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.updates.batch import Batch, is_worth_batching, small_blocks
 from cvxadmm.updates.block import BlockUpdate
 from cvxadmm.updates.minimisers import EXACT, FLAT
 from cvxadmm.updates.scalar_sweep import ScalarSweep
 
 # Over more entries than this, a dense matrix costs more to form than it saves in products.
 LARGEST_WRITTEN = 600
+# Entrywise blocks join a batch, so as not to cut its runs short, unless they outnumber its own
+# blocks this many times: joining costs each a set-up of its own.
+OUTNUMBERED = 10
 
-#: A sweep, as its stages: a block's number, or a run of entries for the compiled loop.
-Order = list[int | Indices]
+
+@dataclass(frozen=True, eq=False)
+class _Batched:
+    """A run of blocks, by their places in the batch."""
+
+    places: Indices
+
+
+#: A sweep, as its stages: a block's number, a run of single entries, or a run of batched blocks.
+Order = list[int | Indices | _Batched]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +66,15 @@ def _entrywise(form: Form, K: Stacked, owner: Indices) -> Mask:
         if not isinstance(term.function, Piecewise):
             coupled[owner[term.index]] = True
     return ~coupled
+
+
+def _batched(model: Model, entrywise: Mask) -> Mask:
+    """The blocks that one `Batch` updates."""
+    if not is_worth_batching(~entrywise):
+        return np.zeros_like(entrywise)
+    small = small_blocks(model)
+    own = small & ~entrywise
+    return (own if small.sum() > OUTNUMBERED * own.sum() else small) & is_worth_batching(own)
 
 
 def _rows_only(matrix: Stacked, index: Indices) -> Stacked:
@@ -85,6 +107,8 @@ class Lagrangian:
         self.K, self.owner = stack_rows(model.A, model.C), owners(model.parts, model.size)
         self.entrywise = _entrywise(form, self.K, self.owner)
         self.entrywise[list(proximal)] = False
+        self.batched, self._with_proximal = _batched(model, self.entrywise), list(proximal)
+        self.entrywise &= ~self.batched
         self.updates: dict[int, BlockUpdate] = {}
         self._places: dict[int, _Place] = {}
         numbers = np.flatnonzero(~self.entrywise).tolist()
@@ -99,9 +123,18 @@ class Lagrangian:
                 relaxation=relaxation,
                 tick=tick,
             )
+            if self.batched[number]:
+                continue
             rows = np.concatenate([block.rows, model.b.size + block.misfit_rows])
             K, P = stack_rows(block.A, block.C), model.P.take(block.index)
             self._places[number] = _Place(as_slice(block.index), as_slice(rows), K, P)
+        self._batch: Batch | None = None
+        if members := np.flatnonzero(self.batched).tolist():
+            self._batch = Batch(
+                model, members, [self.updates[k].block for k in members], tick, self.K
+            )
+        self._batch_places = np.cumsum(self.batched) - 1
+        self._kinds = self.entrywise + 2 * self.batched  # a stage holds blocks of one kind
         self._scalars = np.flatnonzero(self.entrywise[self.owner])
         if self._scalars.size:
             K, P = _rows_only(self.K.T, self._scalars).T, _rows_only(model.P, self._scalars)
@@ -119,6 +152,8 @@ class Lagrangian:
         self.weight = np.concatenate([self.penalty, np.ones(model.d.size)])
         for update in self.updates.values():
             update.retune(self.penalty[update.block.rows])
+        if self._batch:
+            self._batch.tune([self.updates[number] for number in self._batch.numbers])
         self.main = np.zeros(model.size)
         if self._scalars.size:
             sweep = self._sweep
@@ -147,15 +182,20 @@ class Lagrangian:
         """The sweep over these blocks in turn."""
         chosen = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.intp)
         stages: Order = []
-        start = 0
-        for stop in [*np.flatnonzero(~self.entrywise[chosen]).tolist(), chosen.size]:
-            if stop > start:
-                run = chosen[start:stop]
+        kinds = self._kinds[chosen]
+        changes = (kinds[1:] != kinds[:-1]).nonzero()[0] + 1
+        for start, stop in itertools.pairwise(
+            [0, *changes.tolist(), chosen.size] if chosen.size else []
+        ):
+            run = chosen[start:stop]
+            if self.entrywise[run[0]]:
                 sizes = self._sizes[run]
                 shifts = (self._starts[run] - sizes.cumsum() + sizes).repeat(sizes)
                 stages.append(self._entries[shifts + np.arange(shifts.size)])
-            stages += chosen[stop : stop + 1].tolist()
-            start = stop + 1
+            elif self.batched[run[0]]:
+                stages.append(_Batched(self._batch_places[run]))
+            else:
+                stages += run.tolist()
         return stages
 
     def update(self, order: Order) -> None:
@@ -165,6 +205,10 @@ class Lagrangian:
             if isinstance(stage, np.ndarray):
                 self._sweep.forward(stage, self._table, q, x, self.u, pull)
                 self.u[stage] /= self._sweep.steps[stage]
+                continue
+            if isinstance(stage, _Batched):
+                assert self._batch
+                self._batch.sweep(stage.places, q, self.weight, pull, x, self.u)
                 continue
             at, update = self._places[stage], self.updates[stage]
             gradient = q[at.entries] + at.K.rmatvec(pull[at.rows])
@@ -186,18 +230,18 @@ class Lagrangian:
     def own_product(self, change: Array) -> Array:
         """The same with the Hessian's diagonal blocks alone."""
         out = self.main * change
-        for number, update in self.updates.items():
-            entries = self._places[number].entries
-            out[entries] = update.hessian.matvec(change[entries])
+        if self._batch:
+            out[self._batch.entries] = self._batch.product(change)
+        for number, at in self._places.items():
+            out[at.entries] = self.updates[number].hessian.matvec(change[at.entries])
         return out
 
     def proximal_product(self, change: Array) -> Array:
         """Each block's proximal term P_i, times its share of a change of x."""
         out = np.zeros(change.size)
-        for number, update in self.updates.items():
-            if update.kind != "none":
-                entries = self._places[number].entries
-                out[entries] = update.proximal_product(change[entries])
+        for number in self._with_proximal:
+            update = self.updates[number]
+            out[update.block.index] = update.proximal_product(change[update.block.index])
         return out
 
     def can_write_out(self, entries: Indices) -> bool:

@@ -21,6 +21,12 @@ EXACT = 1e-11
 ROUNDING = 2e-14
 #: The curvature, beside its unit, of an entry that has none. It keeps a prox's step finite.
 FLAT = 1e-6
+#: An entry this many times larger than the start and the gradient suggest is on a ray.
+HORIZON = 1e7
+#: More sweeps in an active-set round guess the pieces better, and so save factorisations.
+ROUNDS, SWEEPS = 300, 3
+#: A face's diagonal gains this share: so little that a flat direction is followed to a kink.
+SHIFT = 1e-9
 
 
 def has_closed_form(hessian: Hessian | DenseHessian, terms: Sequence[Term]) -> bool:
@@ -99,33 +105,39 @@ class Iterative(Minimiser):
 
 
 @compiled
-def _smooth_pieces(table: Array, x: Array) -> Array:
-    """Four rows: the ends of the smooth piece around each x_j, and the term's slope and curvature.
+def smooth_piece(table: Array, j: int, x: float) -> tuple[float, float, float, float]:
+    """The ends of entry j's smooth piece around x, and the term's slope and curvature there.
 
-    At a bound or a sharp kink both ends are x_j.
+    At a bound or a sharp kink both ends are x.
     """
-    out = np.zeros((4, x.size))
+    low, high, derivative, curvature = table[j, LOWER], table[j, UPPER], 0.0, 0.0
+    stuck = x <= low or x >= high
+    for side in range(2):
+        slope, softness = table[j, LEFT_SLOPE + side], table[j, LEFT_SOFTNESS + side]
+        if not slope:
+            continue
+        sign, kink = (1.0, table[j, RIGHT]) if side else (-1.0, table[j, LEFT])
+        past, bend = sign * (x - kink), slope * softness
+        if past <= 0:
+            near, far = -np.inf, 0.0
+            stuck = stuck or past == 0
+        elif past < bend:
+            near, far = 0.0, bend
+            derivative, curvature = sign * past / softness, 1 / softness
+        else:
+            near, far = bend, np.inf
+            derivative = sign * slope
+        low = max(low, kink + near if side else kink - far)
+        high = min(high, kink + far if side else kink - near)
+    return x if stuck else low, x if stuck else high, derivative, curvature
+
+
+@compiled
+def _smooth_pieces(table: Array, x: Array) -> Array:
+    """The same for every entry, as four rows."""
+    out = np.empty((4, x.size))
     for j in range(x.size):
-        low, high, stuck = -np.inf, np.inf, x[j] <= table[j, LOWER] or x[j] >= table[j, UPPER]
-        for side in range(2):
-            slope, softness = table[j, LEFT_SLOPE + side], table[j, LEFT_SOFTNESS + side]
-            if not slope:
-                continue
-            sign, kink = (1.0, table[j, RIGHT]) if side else (-1.0, table[j, LEFT])
-            past, bend = sign * (x[j] - kink), slope * softness
-            if past <= 0:
-                near, far = -np.inf, 0.0
-                stuck = stuck or past == 0
-            elif past < bend:
-                near, far = 0.0, bend
-                out[2, j], out[3, j] = sign * past / softness, 1 / softness
-            else:
-                near, far = bend, np.inf
-                out[2, j] = sign * slope
-            low = max(low, kink + near if side else kink - far)
-            high = min(high, kink + far if side else kink - near)
-        out[0, j] = x[j] if stuck else max(low, table[j, LOWER])
-        out[1, j] = x[j] if stuck else min(high, table[j, UPPER])
+        out[0, j], out[1, j], out[2, j], out[3, j] = smooth_piece(table, j, x[j])
     return out
 
 
@@ -133,8 +145,6 @@ class ActiveSet(Iterative):
     """Coordinate descent finds the smooth piece that each entry ends on; Newton finishes."""
 
     description = "inner iteration: coordinate descent and active set"
-    # More sweeps in a round guess the pieces better, and so save Newton's factorisations.
-    ROUNDS, SWEEPS = 300, 3
 
     def prepare(self) -> None:
         hessian, n = self.hessian, self.hessian.size
@@ -151,9 +161,9 @@ class ActiveSet(Iterative):
     def _descend(self, z: Array, gradient: Array) -> None:
         hessian, before = self.hessian, z.copy()
         if isinstance(hessian, DenseHessian):
-            sweep_dense(hessian.array, self.curvature, self.table, z, gradient, self.SWEEPS)
+            sweep_dense(hessian.array, self.curvature, self.table, z, gradient, SWEEPS)
             return
-        order = np.tile(self.sweep.everything, self.SWEEPS)
+        order = np.tile(self.sweep.everything, SWEEPS)
         linear = gradient - hessian.diagonal * z - hessian.P.matvec(z)
         misfit = np.zeros(hessian.K.shape[0])
         self.sweep.forward(order, self.table, linear, z, np.empty(z.size), misfit)
@@ -162,8 +172,7 @@ class ActiveSet(Iterative):
     def _face_solver(self, free: Indices, bend: Array) -> Product:
         key = free.tobytes() + bend.tobytes()
         if self.face is None or self.face[0] != key:
-            # With so small a shift, a flat direction is followed all the way to a kink.
-            face = self.hessian.take(free).plus(bend + 1e-9 * self.curvature[free])
+            face = self.hessian.take(free).plus(bend + SHIFT * self.curvature[free])
             self.face = key, face.solver(self.tick).solve
         return self.face[1]
 
@@ -197,8 +206,8 @@ class ActiveSet(Iterative):
 
     def improve(self, z: Array, u: Array, gradient: Array) -> tuple[Array, Array]:
         steps, first = 1 / self.curvature, None
-        horizon = 1e7 * self.noise / ROUNDING  # an entry beyond it is on a ray
-        for done in range(self.ROUNDS):
+        horizon = HORIZON * self.noise / ROUNDING
+        for done in range(ROUNDS):
             aim = z - steps * gradient
             near = self.function.prox(aim, steps)
             error = largest(self.roots * (near - z))
