@@ -15,6 +15,7 @@ from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, LOWER, RIGHT, UPPER, Piecewise
 from cvxadmm.support.arrays import Array, Indices, compiled, dot, largest
 from cvxadmm.updates.scalar_sweep import ScalarSweep, sweep_dense
+from cvxadmm.updates.wide import WideHessian, is_wide
 
 #: An inner iteration stops when its residual is this share of the first, or mere rounding.
 EXACT = 1e-11
@@ -157,6 +158,7 @@ class ActiveSet(Iterative):
             else:
                 self.sweep = ScalarSweep(hessian.P, hessian.K, self.curvature)
                 self.sweep.weigh(hessian.diagonal, np.ones(hessian.K.shape[0]), symmetric=False)
+                self.hessian = WideHessian(hessian) if is_wide(hessian) else hessian
 
     def _descend(self, z: Array, gradient: Array) -> None:
         hessian, before = self.hessian, z.copy()
@@ -172,8 +174,11 @@ class ActiveSet(Iterative):
     def _face_solver(self, free: Indices, bend: Array) -> Product:
         key = free.tobytes() + bend.tobytes()
         if self.face is None or self.face[0] != key:
-            face = self.hessian.take(free).plus(bend + SHIFT * self.curvature[free])
-            self.face = key, face.solver(self.tick).solve
+            hessian, extra = self.hessian, bend + SHIFT * self.curvature[free]
+            if isinstance(hessian, WideHessian):
+                self.face = key, hessian.face_solver(free, extra, self.tick)
+            else:
+                self.face = key, hessian.take(free).plus(extra).solver(self.tick).solve
         return self.face[1]
 
     def _newton(self, z: Array, gradient: Array) -> bool:
