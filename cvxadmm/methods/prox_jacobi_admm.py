@@ -1,7 +1,7 @@
 """Jacobi ADMM with proximal terms, which grow until every step contracts."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -43,6 +43,17 @@ class AdaptiveTerms(UpdateFactory):
     #: For each row, N_j/(2−τ) − 1 for the N_j blocks that touch it. Only scaled runs have it.
     crowding: Array | None = None
 
+    @cached_property
+    def stiffness(self) -> Array:
+        """For each row, the factor on the penalty that stands for the proximal term.
+
+        P ≻ share·Aᵀ(crowding·R)A meets the theorem once the share exceeds 1. The rest keeps on
+        growing, so that the test with η passes in the end.
+        """
+        assert self.crowding is not None
+        share = SAFETY * min((self.level or np.inf) / HEAD_START, 1.0)
+        return 1 + share * self.crowding + 5 * ETA * (self.level or 1)
+
     def __call__(self, loaded: LoadedBlock, penalty: Array, unit: Array) -> BlockUpdate:
         block, kind = loaded.data, self.given(loaded.number)
         if kind is None:
@@ -51,10 +62,7 @@ class AdaptiveTerms(UpdateFactory):
             elif self.is_too_hard(loaded, penalty):
                 kind = "diagonal"
             else:
-                # P ≻ share·Aᵀ(crowding·R)A meets the theorem once the share exceeds 1. The rest
-                # keeps on growing, so that the test with η passes in the end.
-                share = SAFETY * min((self.level or np.inf) / HEAD_START, 1.0)
-                stiffness = 1 + share * self.crowding[block.row_slice] + 5 * ETA * (self.level or 1)
+                stiffness = self.stiffness[block.row_slice]
                 return BlockUpdate(block, stiffness * penalty, LEAST_WEIGHT, unit=unit)
         update = BlockUpdate(block, penalty, kind, self.weight, margin=self.margin, unit=unit)
         if loaded.weight is None or kind == "gradient":

@@ -69,9 +69,8 @@ class UpdateFactory:
 
     def is_too_hard(self, loaded: LoadedBlock, penalty: Array) -> bool:
         """Would linearising the penalty spare a costly inner iteration?"""
-        block = loaded.data
-        couples = block.size > self.largest_exact and (block.A.row_counts() > 1).any()
-        return bool(couples) and is_hard(loaded, penalty)
+        is_large = loaded.data.size > self.largest_exact
+        return is_large and loaded.mixes_entries and is_hard(loaded, penalty)
 
     def __call__(self, loaded: LoadedBlock, penalty: Array, unit: Array) -> BlockUpdate:
         kind = self.given(loaded.number)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -56,6 +57,11 @@ class LoadedBlock:
 
     def build(self, rows: int) -> "LoadedBlock":
         return self
+
+    @cached_property
+    def mixes_entries(self) -> bool:
+        """Does some row of A hold two of its entries?"""
+        return bool((self.data.A.row_counts() > 1).any())
 
     @property
     def cost(self) -> float:

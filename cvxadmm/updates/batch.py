@@ -29,13 +29,13 @@ BETWEEN_TICKS = 1e8
 def small_blocks(model: Model) -> Mask:
     """The parts that a batch can take: small, with written matrices and only `Piecewise` terms."""
     owner, count = owners(model.parts, model.size), len(model.parts)
-    nonzeros = np.zeros(model.size)
+    in_column = np.zeros(model.size)
     for matrix in (model.A, model.C, model.P):
-        nonzeros += matrix.column_counts()
+        in_column += matrix.column_counts()
         for piece in matrix.pieces:
             if piece.operator.nonzeros == np.inf:
-                nonzeros[piece.column_slice] = np.inf
-    sizes, nonzeros = np.bincount(owner, minlength=count), np.bincount(owner, nonzeros, count)
+                in_column[piece.column_slice] = np.inf
+    sizes, nonzeros = np.bincount(owner, minlength=count), np.bincount(owner, in_column, count)
     small = (sizes > 0) & (sizes <= LARGEST) & (nonzeros <= MOST_NONZEROS)
     for term in model.terms:
         if not (isinstance(term.function, Piecewise) and term.function._built_in):

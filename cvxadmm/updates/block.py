@@ -87,7 +87,7 @@ class BlockUpdate:
         self.block, self.margin, self.accuracy, self.tick = block, margin, accuracy, tick
         #: SOR's ω: the whole Hessian is divided by it.
         self.relaxation = relaxation
-        self.unit = evened(unit * np.ones(block.size), block.terms)
+        self.unit = evened(unit + np.zeros(block.size), block.terms)
         self.matrix = _symmetric(proximal, block) if is_matrix(proximal) else None
         #: "none", "number", "matrix", or one of the words.
         self.kind = "none" if proximal is None else "matrix" if self.matrix else proximal
@@ -101,7 +101,7 @@ class BlockUpdate:
     def retune(self, penalty: Array | float | None = None, weight: float | None = None) -> None:
         """Change the penalty or fix the weight. A default weight follows the penalty."""
         if penalty is not None:
-            self.penalty = penalty * np.ones(self.block.rows.size)
+            self.penalty = penalty + np.zeros(self.block.rows.size)
         if weight is not None:
             self._weight = weight
         for name in ("weight", "shape", "hessian", "minimiser"):

@@ -52,6 +52,8 @@ UPDATES = [
     ("active set", prox.DeadZone(0.3), normal(10, 30)),
     ("active set", prox.Norm1(), sparse(300, 600)),
     ("active set", prox.Box(0, 1), normal(20, 700)),
+    ("active set", prox.Huber(3.0), normal(20, 700)),
+    ("active set", prox.SumSquares() + prox.Box(-1, 1), normal(20, 700)),
     ("ADMM", prox.Norm2(), np.diag([1.0, 2, 30])),
     ("ADMM", prox.Simplex(), normal(5, 12)),
     ("ADMM", prox.NuclearNorm((4, 3)), normal(7, 12)),
