@@ -208,22 +208,14 @@ class BlockData:
         return gradient
 
 
-def _columns(matrix: Stacked, index: Indices) -> tuple[Stacked, Indices]:
-    """Some columns, on the rows that they touch; and those rows."""
-    if matrix.is_zero:
-        return Stacked((0, index.size)), NONE
-    # Rows of the transpose can be taken without a pass over the whole matrix.
-    transposed = matrix.T.take(index)
-    rows = np.unique(np.concatenate([transposed.indices, *(p.columns for p in transposed.pieces)]))
-    return (transposed if rows.size == matrix.shape[0] else transposed.take(None, rows)).T, rows
-
-
 def cut_blocks(model: Model, parts: Sequence[Part] | None = None) -> list[BlockData]:
     """The data of each part; by default, of the model's own."""
-    parts, blocks = model.parts if parts is None else parts, []
-    for part, terms in zip(parts, split_terms(model.terms, parts, model.size), strict=True):
-        index = part.index
-        (A, rows), (C, misfits) = _columns(model.A, index), _columns(model.C, index)
-        P, d, q = model.P.take(index, index), model.d[misfits], model.q[index]
-        blocks.append(BlockData(part.name, index, rows, misfits, A, P, C, d, q, terms))
+    parts, blocks = model.parts if parts is None else parts, list[BlockData]()
+    if not parts:
+        return blocks
+    sets, all_terms = [part.index for part in parts], split_terms(model.terms, parts, model.size)
+    bands = model.A.T.bands(sets), model.C.T.bands(sets), model.P.bands(sets, square=True)
+    for part, terms, (A, rows), (C, misfits), (P, _) in zip(parts, all_terms, *bands, strict=True):
+        d, q = model.d[misfits], model.q[part.index]
+        blocks.append(BlockData(part.name, part.index, rows, misfits, A.T, P, C.T, d, q, terms))
     return blocks

@@ -1,6 +1,6 @@
 """A whole problem's matrix: one sparse part, plus pieces that keep their own kind."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -301,10 +301,42 @@ class Stacked(Operator):
             return Stacked((m, n), compressed)
         row_at = _positions(rows, self.shape[0])
         cuts = (_cut(p, row_at[p.rows], column_at[p.columns]) for p in self.pieces)
+        return Stacked((m, n), compressed)._with_cuts(cuts)
+
+    def _with_cuts(self, cuts: Iterable[Piece | None]) -> "Stacked":
         pieces = [piece for piece in cuts if piece is not None]
         if any(isinstance(piece.operator, Sparse) for piece in pieces):
-            return Stacked.assemble((m, n), [Stacked((m, n), compressed).triplets()], pieces)
-        return Stacked((m, n), compressed, pieces)
+            return Stacked.assemble(self.shape, [self.triplets()], pieces)
+        return Stacked(self.shape, self.compressed, pieces)
+
+    def bands(
+        self, sets: Sequence[Indices], square: bool = False
+    ) -> Iterator[tuple["Stacked", Indices]]:
+        """Each of these disjoint sets of rows, on the columns that it touches; and those columns.
+
+        If `square`, on the same set of columns. Unlike `take`, a band costs no pass over the rest.
+        """
+        owner, place = np.full((2, self.shape[0]), -1)
+        for number, rows in enumerate(sets):
+            owner[rows], place[rows] = number, np.arange(rows.size)
+        met: list[list[Piece]] = [[] for _ in sets]
+        for piece in self.pieces:
+            for number in np.setdiff1d(owner[piece.rows], -1):
+                met[number].append(piece)
+        same, column_at = np.arange(self.shape[1]), np.full(self.shape[1], -1)
+        for number, (rows, pieces) in enumerate(zip(sets, met, strict=True)):
+            columns = rows = np.ascontiguousarray(rows)
+            if not square:
+                touched = loops.select(*self.compressed, rows, same)[1]
+                columns = np.unique(np.concatenate([touched, *(p.columns for p in pieces)]))
+            column_at[columns] = np.arange(columns.size)
+            sparse = loops.select(*self.compressed, rows, column_at)
+            band = Stacked((rows.size, columns.size), sparse)._with_cuts(
+                _cut(p, np.where(owner[p.rows] == number, place[p.rows], -1), column_at[p.columns])
+                for p in pieces
+            )
+            column_at[columns] = -1
+            yield band, columns
 
     def scaled(self, left: Array | float = 1.0, right: Array | float = 1.0) -> "Stacked":
         """diag(left) · A · diag(right)."""
