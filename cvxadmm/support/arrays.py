@@ -7,6 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxadmm.support.clock import compiling
 from cvxadmm.support.loop_cache import LoopCache
 
 Array = NDArray[np.float64]
@@ -24,6 +25,7 @@ def compiled(loop: Loop) -> Loop:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     dispatcher = numba.njit(**settings)(loop)
     dispatcher._cache = LoopCache(dispatcher)
+    dispatcher.compile = compiling()(dispatcher.compile)
     return cast(Loop, dispatcher)
 
 

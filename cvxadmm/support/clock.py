@@ -6,8 +6,9 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -19,6 +20,30 @@ LONG_WORK = 1e9
 
 class TimeUp(Exception):
     """Raised out of long work when the time limit has passed."""
+
+
+#: When each compilation began and ended, in order of beginning. One under way ends at infinity.
+_compilations: list[list[float]] = []
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Keep this time off every limit: other threads wait for the compiler too."""
+    span = [time.perf_counter(), math.inf]
+    _compilations.append(span)
+    try:
+        yield
+    finally:
+        span[1] = time.perf_counter()
+
+
+def _seconds_compiling(began: float, now: float) -> float:
+    """How much of this period lay in a compilation. They overlap where one loop calls another."""
+    total, reached = 0.0, began
+    for start, end in _compilations:
+        if (end := min(end, now)) > (start := max(start, reached)):
+            total, reached = total + end - start, end
+    return total
 
 
 class Clock:
@@ -35,8 +60,10 @@ class Clock:
 
     def tick(self) -> None:
         """Call this a few times a second from any long loop."""
-        if self.seconds > self.limit:
-            raise TimeUp
+        seconds = self.seconds
+        if seconds > self.limit:
+            if seconds - _seconds_compiling(self.began, self.began + seconds) > self.limit:
+                raise TimeUp
 
 
 _running: set[Future] = set()

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,10 @@ from cvxadmm import Block, BlockProblem, prox
 from cvxadmm.context.memory import Memory
 from cvxadmm.driver import read_options, run
 from cvxadmm.operators import interruptible
+from cvxadmm.support import clock
+from cvxadmm.support.arrays import compiled
 from cvxadmm.support.clock import Clock, TimeUp, interruptibly
+from cvxadmm.support.loop_cache import LoopCache
 
 
 def test_a_long_call_is_abandoned_at_the_limit():
@@ -106,3 +110,33 @@ def test_an_inverse_is_the_same_in_a_thread(order, threshold, monkeypatch):
     inverse = interruptible.definite_inverse(matrix, Clock().tick)
     np.testing.assert_allclose(inverse @ matrix, np.eye(40), atol=1e-10)
     assert interruptible.definite_inverse(matrix - 20 * np.eye(40), Clock().tick) is None
+
+
+def test_compiling_is_kept_off_the_limit(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(clock, "_compilations", [])
+    with clock.compiling():  # an earlier one earns nothing
+        now[0] += 50
+    timer = Clock(2.0)
+    with clock.compiling():
+        now[0] += 5
+        with clock.compiling():  # nor does one count twice
+            now[0] += 5
+        timer.tick()
+    now[0] += 1.9
+    timer.tick()
+    now[0] += 0.2
+    with pytest.raises(TimeUp):
+        timer.tick()
+
+
+def test_a_loops_first_call_is_kept_off_the_limit(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(clock, "_compilations", [])
+    monkeypatch.setattr(LoopCache, "load_overload", lambda *_: now.insert(0, now[0] + 100))
+    monkeypatch.setattr(LoopCache, "save_overload", lambda *_: None)
+    timer = Clock(1.0)
+    assert compiled(lambda x: x + 1)(1) == 2 and timer.seconds == 100
+    timer.tick()
