@@ -5,18 +5,21 @@ from typing import TypeVar
 
 import cvxpy as cp
 
-from cvxadmm import driver, prox
+from cvxadmm import cvxpy_internals, driver, prox
 from cvxadmm.blocks import Block, BlockProblem
 from cvxadmm.decomposer import decompose, register_atom
 from cvxadmm.driver import Iterate, Result
 from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
 from cvxadmm.plugin import registry, solving
+from cvxadmm.plugin.redirection import install, uninstall, use
 from cvxadmm.reference import Comparison, compare, solve_and_check
 from cvxadmm.released import register_moved_modules
 from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
 from cvxadmm.teach.plots import plot_blocks, plot_convergence, plot_eigenvalues
 from cvxadmm.teach.rates import best_penalty, linear_rate
+
+__version__ = "0.1.0"
 
 __all__ = [
     "METHODS",
@@ -26,9 +29,11 @@ __all__ = [
     "Iterate",
     "Method",
     "Result",
+    "__version__",
     "best_penalty",
     "compare",
     "decompose",
+    "install",
     "iterate",
     "iteration_matrix",
     "linear_rate",
@@ -39,6 +44,8 @@ __all__ = [
     "register_atom",
     "register_method",
     "spectral_radius",
+    "uninstall",
+    "use",
 ]
 
 _Own = TypeVar("_Own", bound=type[Method])
@@ -63,6 +70,7 @@ def iterate(
     return driver.iterate(blocks, method, driver.read_options(method, options), guess)
 
 
+cvxpy_internals.warn_if_untested(cp.__version__)
 register_moved_modules()
 for _name in METHODS:
     registry.register(_name, solve_and_check)

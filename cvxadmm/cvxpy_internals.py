@@ -4,7 +4,11 @@ A new release of CVXPY may change any of it, so each has a test of its own.
 """
 
 # ruff: noqa: F401
-from collections.abc import Iterable, Iterator
+import functools
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,7 +31,10 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as TO_REAL
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as TO_CONES
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers import defines
+from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -35,6 +42,25 @@ try:
     from cvxpy.reductions.cone2cone import approx as quadrature
 except ImportError:  # its name in CVXPY 1.8
     from cvxpy.reductions.cone2cone import approximations as quadrature
+
+#: The first and the last series of CVXPY that the tests have been run with.
+OLDEST_TESTED, NEWEST_TESTED = (1, 8), (1, 9)
+
+#: CVXPY's own solve, with its arguments filled in.
+NativeSolve = Callable[[], Any]
+# Kept for its signature, which another package's wrapper may hide.
+_CVXPY_SOLVE = cp.Problem._solve
+
+
+def warn_if_untested(version: str) -> None:
+    series = tuple(int(number) for number in re.findall(r"\d+", version)[:2])
+    if not OLDEST_TESTED <= series <= NEWEST_TESTED:
+        tested = " to ".join(f"{major}.{minor}" for major, minor in (OLDEST_TESTED, NEWEST_TESTED))
+        warnings.warn(
+            f"cvxadmm is tested with CVXPY {tested}, but this is {version}. "
+            "Solve with check=True to confirm an answer.",
+            stacklevel=2,
+        )
 
 
 def stored_value(leaf: Leaf) -> Any:
@@ -63,6 +89,65 @@ def record_solution(problem: cp.Problem, solution: Solution, solver: str) -> Non
     problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
     problem._solver_stats = stats = SolverStats.from_dict(solution.attr, solver)
     problem._compilation_time, problem._solve_time = stats.setup_time, stats.solve_time
+
+
+def clear_solution(problem: cp.Problem) -> None:
+    """Take away the problem's value and status, and the values of its variables and duals."""
+    problem._clear_solution()
+
+
+def wrap_solve(redirect: Callable[[NativeSolve, cp.Problem, dict[str, Any]], Any]) -> Any:
+    """Send each solve that names no method to `redirect`, with all its arguments by name."""
+    native = cp.Problem._solve
+    names = list(inspect.signature(_CVXPY_SOLVE).parameters)[1:]
+
+    @functools.wraps(native)
+    def solve(problem: cp.Problem, /, *arguments: object, **keywords: object) -> Any:
+        by_name = dict(**dict(zip(names, arguments, strict=False)), **keywords)
+        return redirect(lambda: native(problem, *arguments, **keywords), problem, by_name)
+
+    cp.Problem._solve = solve
+    return solve
+
+
+def unwrap_solve(wrapper: Any) -> None:
+    """Undo `wrap_solve`, unless another package has wrapped it since, and would be lost."""
+    if cp.Problem._solve is wrapper:
+        cp.Problem._solve = wrapper.__wrapped__
+
+
+class _ListedSolver(Solver):
+    """A name in CVXPY's table of solvers. It takes no flattened problem."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def name(self) -> str:
+        return self._name
+
+    def import_solver(self) -> None:
+        """It is always installed."""
+
+    def _refuse(self, *arguments: object, **keywords: object) -> Any:
+        raise cp.SolverError(
+            f"{self._name} reads a problem's expressions, so only solve() takes it."
+        )
+
+    accepts = can_solve = apply = invert = solve_via_data = cite = _refuse
+
+
+def list_solver(name: str) -> bool:
+    """Add a name to `cp.installed_solvers()`, unless it is taken.
+
+    It stays out of `defines.INSTALLED_SOLVERS`, from which CVXPY picks its fallback.
+    """
+    if is_free := name not in cp.settings.SOLVERS and name not in defines.SOLVER_MAP_CONIC:
+        defines.SOLVER_MAP_CONIC[name] = _ListedSolver(name)
+    return is_free
+
+
+def unlist_solver(name: str) -> None:
+    del defines.SOLVER_MAP_CONIC[name]
 
 
 def reserve_ids(highest: int) -> None:

@@ -41,6 +41,40 @@ def test_a_problem_keeps_its_outcome_in(name, read, expected):
     assert read(problem) == expected, f"Problem.{name} is no longer read"
 
 
+def test__clear_solution_clears_values_and_status():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 1])
+    problem.solve(solver=cp.CLARABEL)
+    internals.clear_solution(problem)
+    assert {x.value, problem.value, problem.status, problem.constraints[0].dual_value} == {None}
+
+
+def test_solve_passes_its_arguments_to__solve():
+    wrapper = internals.wrap_solve(lambda native, problem, keywords: keywords)
+    try:
+        seen = cp.Problem(cp.Minimize(0)).solve("SCS", False, eps=1)
+    finally:
+        internals.unwrap_solve(wrapper)
+    assert seen == {"solver": "SCS", "warm_start": False, "eps": 1}, "Problem._solve has changed"
+
+
+def test_installed_solvers_reads_solver_map_conic():
+    assert internals.list_solver("OURS") and not internals.list_solver("OSQP")
+    listed = cp.installed_solvers()
+    internals.unlist_solver("OURS")
+    assert "OURS" in listed, "defines.SOLVER_MAP_CONIC is no longer read"
+
+
+def test_dgp2dcp_remembers_the_logarithm_of_each_leaf():
+    x, p, reduction = cp.Variable(pos=True), cp.Parameter(pos=True), internals.Dgp2Dcp()
+    problem = cp.Problem(cp.Minimize(p * x))
+    convex, _ = reduction.apply(problem)
+    p.value = np.e
+    reduction.update_parameters(problem)
+    assert reduction.canonicalize_tree(x)[0] is convex.variables()[0]
+    assert convex.parameters()[0].value == pytest.approx(1)
+
+
 def test_ids_come_from_id_counter():
     highest = cp.Variable().id + 1000
     internals.reserve_ids(highest)

@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from cvxadmm.driver.table import METHODS
 from cvxadmm.methods.custom import Method
+from cvxadmm.plugin import redirection
 
 #: Takes the problem, the method's name and the options, and gives the optimal value.
 Solve = Callable[..., float]
@@ -20,7 +21,8 @@ def register(name: str, solve: Solve) -> None:
             raise TypeError(
                 f"solve(method={name!r}) takes options by keyword only, but got {arguments[0]!r}."
             )
-        return solve(problem, name, **options)
+        with redirection.suspended():
+            return solve(problem, name, **options)
 
     cp.Problem.register_solve(name, solve_by_method)
 
@@ -39,3 +41,4 @@ def register_own(method: type[Method], solve: Solve) -> None:
         raise ValueError(f"The name {name!r} is taken by another solve method.")
     METHODS[name] = method
     register(name, solve)
+    redirection.name_new_methods()
