@@ -77,6 +77,9 @@ class LoopCache(caching.NullCache):
     the same test. Nothing is read or worked out until the loop is first called.
     """
 
+    #: The loops that this process compiled but could not save.
+    unsaved: set[Dispatcher] = set()
+
     def __init__(self, loop: Dispatcher) -> None:
         self.loop = loop
 
@@ -112,7 +115,7 @@ class LoopCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: object, result: CompileResult) -> None:
-        with suppress(Exception):
+        try:
             if not self._format.check_cachable(result):
                 return
             content = serialize.dumps((signature, self._format.reduce(result)))
@@ -124,3 +127,5 @@ class LoopCache(caching.NullCache):
                 os.replace(draft, path)
             finally:
                 draft.unlink(missing_ok=True)
+        except Exception:
+            self.unsaved.add(self.loop)
