@@ -19,7 +19,7 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "Plots need Matplotlib. Install the extra: pip install 'cvxadmm[plot]'."
+            'Plots need Matplotlib. In a clone of cvxadmm, run: pip install ".[plot]"'
         ) from error
     return plt.subplots(figsize=size, layout="constrained")[1]
 
