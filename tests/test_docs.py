@@ -2,12 +2,15 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
 import pytest
+
+import cvxadmm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,3 +55,12 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.S)
     targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", prose)
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_api_page_is_up_to_date_and_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    generated = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert page == generated, "Run: python docs/make_api.py"
+    listed = re.findall(r"^### `([\w.]+)", page, flags=re.M)
+    names = [*cvxadmm.__all__, *(f"prox.{name}" for name in cvxadmm.prox.__all__)]
+    assert sorted(listed) == sorted(names)
