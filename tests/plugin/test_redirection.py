@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+from conic_reference import needs_1_9
 
 import cvxadmm
 from cvxadmm import cvxpy_internals as internals
@@ -113,12 +114,16 @@ def test_a_name_is_not_the_fallback_even_when_no_other_solver_is_left(installed,
     assert "ADMM" not in str(caught.value)
 
 
+@needs_1_9
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_solver_path_moves_on_from_a_limit(installed):
+    assert solver_of(solver_path=[("RP_ADMM", {"max_iters": 1}), "CLARABEL"]) == "CLARABEL"
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_solver_path(installed):
     assert solver_of(solver_path=["SGS_ADMM", "CLARABEL"]) == "SGS_ADMM"
-    stopped = "RP_ADMM", {"max_iters": 1}
-    assert solver_of(solver_path=["BARRIER_ADMM", stopped, "CLARABEL"]) == "CLARABEL"
+    assert solver_of(solver_path=["BARRIER_ADMM", "CLARABEL"]) == "CLARABEL"
     for problem in integer_models():
         assert solver_of(problem=problem, solver_path=["SGS_ADMM", "HIGHS"]) == "HIGHS"
     with pytest.raises(ValueError, match="Did you mean 'max_iter'"):
