@@ -25,6 +25,7 @@ class Happening(enum.StrEnum):
     ENLARGEMENT = enum.auto()
     WORKER_LOST = enum.auto()
     CONES_SCALED = enum.auto()
+    DIVERGENCE = enum.auto()
 
 
 _WORDING = {
@@ -35,6 +36,7 @@ _WORDING = {
     Happening.ENLARGEMENT: "units enlarged to a far limit at iteration {iteration}",
     Happening.WORKER_LOST: "a worker was lost: its blocks were rebuilt, and started afresh",
     Happening.CONES_SCALED: "cones scaled to suit the iterate, from iteration {iteration}",
+    Happening.DIVERGENCE: "diverged by iteration {iteration}",
 }
 
 

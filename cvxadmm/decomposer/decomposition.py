@@ -62,7 +62,7 @@ class Decomposition:
         self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
-        self.repair = Repair(translator.builder)
+        self.repair = Repair(translator.builder, placement.intervals)
         self.objective, self.rewritten = problem.objective.expr, translator.rewritten
         constants.forget_previous()
 

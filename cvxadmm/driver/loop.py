@@ -304,6 +304,7 @@ class Run:
     def _diverge(self) -> None:
         if not self._end_with_what_there_is():
             self.status, self.message = "user_limit", advice.divergence(self.plan, self.iteration)
+            self.plan.events.append(Event(Happening.DIVERGENCE, self.iteration))
             warnings.warn(self.message, RuntimeWarning, stacklevel=2)
 
     def stop(self, limit: str) -> None:

@@ -1,7 +1,6 @@
 """What `Problem.solve(method=...)` calls."""
 
 import time
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,13 +17,14 @@ from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine.constants import current_value
 from cvxadmm.decomposer.audit import Auditor
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.blame import warn_caller
 from cvxadmm.support.clock import Clock, TimeUp
 
 #: CVXPY's own keywords that mean nothing here.
 IGNORED = ("solver_verbose", "bibtex", "enforce_dpp", "ignore_dpp", "canon_backend")
 REFUSED = {
-    "solver": "give either method= or solver=. To compare with another solver, use check=",
-    "gp": "it solves DCP problems, not geometric programs",
+    "solver": "only solve() takes it",
+    "gp": "only solve() and compare() take it",
     "qcp": "it solves DCP problems, not quasiconvex ones",
     "nlp": "it solves DCP problems, not general nonlinear ones",
     "requires_grad": "it does not differentiate through the solution",
@@ -149,5 +149,5 @@ def solve(problem: cp.Problem, method: str, /, **options: object) -> float:
     _write(problem, variables, solution)
     record_solution(problem, solution, method)
     if solution.status in settings.INACCURATE:
-        warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=5)
+        warn_caller(f"Solution may be inaccurate. {result.message}")
     return problem.value

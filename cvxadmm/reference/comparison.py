@@ -131,7 +131,7 @@ class Comparison:
         try:
             import pandas
         except ImportError as error:
-            raise ImportError("to_pandas needs pandas: pip install 'cvxadmm[all]'.") from error
+            raise ImportError('to_pandas needs pandas: pip install ".[all]" in a clone.') from error
         frame = pandas.DataFrame(self._records(), columns=list(COLUMNS))
         return frame.astype({"iterations": "Int64", "agrees": "boolean"})
 

@@ -3,7 +3,6 @@
 import difflib
 import re
 import time
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -18,11 +17,13 @@ from cvxadmm.cvxpy_internals import store_value, stored_value, values_kept
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.driver import read_options
 from cvxadmm.driver.table import METHODS
-from cvxadmm.plugin import solving
+from cvxadmm.plugin import entry, redirection
+from cvxadmm.plugin.geometric import InLogarithms
 from cvxadmm.reference.answers import Answer, leaves, read
 from cvxadmm.reference.comparison import Comparison
 from cvxadmm.reference.interrupts import Interruptible
 from cvxadmm.reference.judging import judge
+from cvxadmm.support.blame import warn_caller
 from cvxadmm.support.quiet import quietly
 
 #: Answers agree within this share: loose enough for a first-order method at its defaults.
@@ -38,11 +39,13 @@ REFUSAL = re.compile("cannot|could not be reduced|do not support", re.IGNORECASE
 
 @cache
 def _installed() -> frozenset[str]:
-    return frozenset(cp.installed_solvers())
+    return frozenset(name for name in cp.installed_solvers() if not redirection.is_our_name(name))
 
 
 def _unknown(name: str) -> str:
     """Why CVXPY knows no such solver, or nothing if it does."""
+    if redirection.is_our_name(name):
+        return f"{name!r} is one of our own methods, so it is no reference."
     if name.upper() in settings.SOLVERS or name.upper() in _installed():
         return ""
     near = difflib.get_close_matches(name.upper(), settings.SOLVERS, n=1)
@@ -53,7 +56,12 @@ def _unknown(name: str) -> str:
 @contextmanager
 def _borrowed(problem: cp.Problem) -> Iterator[None]:
     """Work on the problem's variables without a warning, and put their values back."""
-    with values_kept(leaves(problem)), quietly(), np.errstate(all="ignore"):
+    with (
+        values_kept(leaves(problem)),
+        redirection.suspended(),
+        quietly(),
+        np.errstate(all="ignore"),
+    ):
         yield
 
 
@@ -61,12 +69,12 @@ def _first_line(error: Exception) -> str:
     return str(error).strip().split("\n")[0] or type(error).__name__
 
 
-def _ask_reference(problem: cp.Problem, name: str, tolerance: float) -> Answer:
+def _ask_reference(problem: cp.Problem, name: str, tolerance: float, gp: bool) -> Answer:
     if reason := _unknown(name):
         return Answer(name, True, "not_installed", reason)
     name = name.upper()
     if name not in _installed():
-        extra = "; pip install 'cvxadmm[ecos]' adds it" if name == "ECOS" else ""
+        extra = '; pip install ".[ecos]" in a clone adds it' if name == "ECOS" else ""
         return Answer(name, True, "not_installed", f"it is not installed{extra}")
     with _borrowed(problem):
         # CVXPY would start from the values under test, and a missing dual would leave a stale one.
@@ -74,7 +82,7 @@ def _ask_reference(problem: cp.Problem, name: str, tolerance: float) -> Answer:
             store_value(leaf, None)
         copy, began = Interruptible(problem.objective, problem.constraints), time.perf_counter()
         try:
-            copy.solve(solver=name, **ACCURATE.get(name, {}))
+            copy.solve(solver=name, gp=gp, **ACCURATE.get(name, {}))
         except Exception as error:  # another solver's failure, of any kind, is a row
             reason = _first_line(error)
             refused = isinstance(error, NotImplementedError) or REFUSAL.search(str(error))
@@ -83,14 +91,16 @@ def _ask_reference(problem: cp.Problem, name: str, tolerance: float) -> Answer:
         return read(copy, Answer(name, True, copy.status, seconds=seconds), tolerance)
 
 
-def _ask_references(problem: cp.Problem, names: list[str] | None, tolerance: float) -> list[Answer]:
+def _ask_references(
+    problem: cp.Problem, names: list[str] | None, tolerance: float, gp: bool
+) -> list[Answer]:
     """Those named. By default OSQP for a QP, else ECOS, else Clarabel, until one answers firmly."""
     if names is not None:
-        return [_ask_reference(problem, name, tolerance) for name in names]
-    names = [name for name in ("OSQP", "ECOS") if name in _installed()]
+        return [_ask_reference(problem, name, tolerance, gp) for name in names]
+    names = [name for name in (["ECOS"] if gp else ["OSQP", "ECOS"]) if name in _installed()]
     answers = []
     for name in [*names, "CLARABEL"]:
-        answer = _ask_reference(problem, name, tolerance)
+        answer = _ask_reference(problem, name, tolerance, gp)
         if answer.status != "unsupported" or name == "CLARABEL":
             answers.append(answer)
         if answer.is_firm:
@@ -148,6 +158,7 @@ def compare(
     references: Iterable[str] | None = None,
     *,
     tolerance: float = TOLERANCE,
+    gp: bool = False,
     **options: object,
 ) -> Comparison:
     """Solve a CVXPY problem with each method and each reference solver, and leave it as it was.
@@ -168,11 +179,15 @@ def compare(
         raise ValueError("methods must name at least one method.")
     references = None if references is None else _names(references, "references")
     shares = _share_options(methods, {"warm_start": not _holds_last_solution(problem), **options})
-    Decomposition.of(problem).partition(options.get("blocks"))  # bad input is an error, not a row
+    convex, blocks = problem, options.get("blocks")
+    if gp:
+        form = InLogarithms.of(problem)
+        convex, blocks = form.problem, form.blocks(blocks)
+    Decomposition.of(convex).partition(blocks)  # bad input is an error, not a row
 
     runs = zip(methods, shares, strict=True)
-    answers = [_ask_method(problem, name, share, tolerance) for name, share in runs]
-    return judge(answers + _ask_references(problem, references, tolerance), tolerance)
+    answers = [_ask_method(problem, name, share | {"gp": gp}, tolerance) for name, share in runs]
+    return judge(answers + _ask_references(problem, references, tolerance, gp), tolerance)
 
 
 def solve_and_check(
@@ -183,14 +198,15 @@ def solve_and_check(
         raise ValueError(f"Option 'check' must be True, False or a solver's name, not {check!r}.")
     if isinstance(check, str) and (reason := _unknown(check)):
         raise ValueError(f"Option 'check': {reason}")
-    value = solving.solve(problem, method, **options)
+    value = entry.solve(problem, method, **options)
     if not check:
         return value
     result = problem.solver_stats.extra_stats
     with _borrowed(problem):
         answers = [_own_answer(problem, result.plan.method, result.seconds, TOLERANCE)]
-    answers += _ask_references(problem, [check] if isinstance(check, str) else None, TOLERANCE)
+    names = [check] if isinstance(check, str) else None
+    answers += _ask_references(problem, names, TOLERANCE, bool(options.get("gp")))
     result.comparison = comparison = judge(answers, TOLERANCE)
     if not comparison.agree:
-        warnings.warn(f"The check did not confirm the answer.\n{comparison}", stacklevel=4)
+        warn_caller(f"The check did not confirm the answer.\n{comparison}")
     return value

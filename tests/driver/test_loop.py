@@ -153,7 +153,7 @@ def test_the_certifier_rejects_a_spoiled_solution(spoil):
 def test_options_are_checked_by_name_and_value():
     problem, _ = linear_program()
     with pytest.raises(ValueError, match="Did you mean 'max_iter'"):
-        solved(problem, max_iters=5)
+        solved(problem, maxiter=5)
     for options in (dict(rho=0), dict(eps_rel=-1), dict(max_iter=2.5), dict(step=np.nan)):
         with pytest.raises(ValueError, match=f"Option '{next(iter(options))}' must be"):
             solved(problem, **options)

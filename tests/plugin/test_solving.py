@@ -209,9 +209,8 @@ def test_bad_problems_are_named_and_change_nothing(cost, constraint, error, word
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        *((({name: True}), name) for name in ("gp", "qcp", "nlp", "requires_grad")),
-        (dict(solver="SCS"), "solver="),
-        (dict(max_iters=5), "Did you mean 'max_iter'"),
+        *((({name: True}), name) for name in ("qcp", "nlp", "requires_grad")),
+        (dict(maxiter=5), "Did you mean 'max_iter'"),
         (dict(check=3), "check"),
         (dict(blocks=[[x]]), "leaves out z"),
         (dict(blocks=[[x, z], [x]]), "x twice"),

@@ -107,7 +107,7 @@ def test_blocks_and_constraints_are_named():
 
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"cvxadmm\[plot\]"):
+    with pytest.raises(ImportError, match=r"\.\[plot\]"):
         cvxadmm.plot_blocks(three_blocks())
 
 

@@ -18,7 +18,7 @@ from cvxadmm.decomposer.affine.builder import (
 )
 from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
 from cvxadmm.decomposer.assembly.chains import take_chains
-from cvxadmm.decomposer.assembly.intervals import BoundDuals, find_intervals
+from cvxadmm.decomposer.assembly.intervals import BoundDuals, Intervals, find_intervals
 from cvxadmm.prox import LambdaMax, Piecewise, Term, compose, stack_terms
 from cvxadmm.prox.family import Family
 from cvxadmm.prox.matrices import EigenvalueFunction
@@ -75,6 +75,7 @@ class Placement:
         self.builder, self.rows = builder, builder.zero
         self.terms: list[Term] = []
         self.bound_duals = BoundDuals(builder.nonpositive.size)
+        self.intervals: Intervals | None = None
         self._read_absolutes()
         self.size = n = builder.size  # of the entries that functions can sit on
         self._taken = np.zeros(n, bool)
@@ -236,7 +237,7 @@ class Placement:
         ramped, ramps = self._place_ramps() if builder.ramps else (NO_INDICES, NO_VALUES)
         inequalities, used = self._inequalities(), np.zeros(n, bool)
         used[ramped] = True
-        found = find_intervals(inequalities, n) if inequalities.size else None
+        found = self.intervals = find_intervals(inequalities, n) if inequalities.size else None
         if found is not None:
             found.lower[:n][found.lower[:n] <= self._floor] = -np.inf
             used = np.append(used, np.zeros(found.lower.size - n, bool))

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator, lsmr, splu
 from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.maps import NO_INDICES, AffineMap, spread
+from cvxadmm.decomposer.assembly.intervals import Intervals
+from cvxadmm.decomposer.recovery.simple_bounds import simple_bounds
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array, largest
 
@@ -29,16 +31,18 @@ LENGTHS = 0.7 ** np.arange(20)
 class Repair:
     """What a returned point must meet exactly."""
 
-    def __init__(self, builder: ModelBuilder) -> None:
+    def __init__(self, builder: ModelBuilder, intervals: Intervals | None) -> None:
         self.size, self.mirrors, self.symmetries = builder.size, builder.mirrors, builder.symmetries
         self.domains, self.curved, self.definite = builder.domains, builder.curved, builder.definite
         self.definitions = builder.definitions
         self.intermediate = np.concatenate([NO_INDICES, *builder.intermediates])
         self.copied = [request for request in builder.semidefinite if not request.direct]
         self.bounded, self.lower, self.upper = builder.all_bounds()
-        for entries, values in builder.fixed:
+        # Where an entry is listed twice, the later bounds are the tighter, and are applied.
+        further = [simple_bounds(builder, intervals)] if intervals else []
+        for entries, lower, upper in further + [(at, value, value) for at, value in builder.fixed]:
             self.bounded = np.append(self.bounded, entries)
-            self.lower, self.upper = np.append(self.lower, values), np.append(self.upper, values)
+            self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
 
     def __call__(
         self, x: Array, units: Array | None = None, tangents: Sequence[tuple[AffineMap, bool]] = ()
