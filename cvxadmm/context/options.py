@@ -76,6 +76,7 @@ SHARED = {
     "progress": switch(),
     "warm_start": switch(True),
     "polish": switch(None),
+    "accelerate": switch(True),
     "rho": positive(),
     "step": positive(),
     "blocks": Option(
@@ -101,6 +102,7 @@ class Options:
     progress: bool = False
     warm_start: bool = True
     polish: bool | None = None
+    accelerate: bool = True
     rho: float | None = None
     step: float | None = None
     blocks: Any = None
@@ -111,6 +113,10 @@ class Options:
     client: Any = None
     #: The method's own options, with their defaults filled in.
     own: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def may_accelerate(self) -> bool:
+        return bool(self.accelerate) and not self.textbook
 
     @property
     def tolerances(self) -> tuple[float, float]:

@@ -14,6 +14,13 @@ ACCELERATED = {
     "halpern": "accelerated by restarted Halpern iteration",
 }
 
+#: Where a run began: at the variables' values, or at an earlier point with its multipliers.
+WarmStart = Literal["values", "solution"]
+STARTED = {
+    "values": "warm start, from the variables' values",
+    "solution": "warm start, from the last solution and its multipliers",
+}
+
 
 class Happening(enum.StrEnum):
     """A kind of event. Stored results hold these values."""
@@ -74,8 +81,14 @@ class Plan:
     events: list[Event] = field(default_factory=list)
     #: Did the Newton finish give the answer?
     polished: bool = False
+    warm_start: WarmStart | None = None
+    #: By default one for each line of `blocks`. A route gives it if a line stands for many.
+    block_count: int = 0
+    #: False for a plan that was stored before its aids and its count of blocks were data.
+    is_complete: bool = True
 
     def __post_init__(self) -> None:
+        self.block_count = self.block_count or len(self.blocks)
         self.blocks = [(printable(name), printable(update)) for name, update in self.blocks]
         self.guarantee = printable(self.guarantee)
 
@@ -86,6 +99,7 @@ class Plan:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Format 1 stored all its notes as text."""
         vars(self).update(remarks=state.pop("notes", []), events=[])
+        vars(self).update(is_complete="block_count" in state)
         vars(self).update(state)
 
     @property
@@ -93,6 +107,7 @@ class Plan:
         """Scaling, acceleration, changes of route and the like, in words."""
         growth = f"proximal terms grew to {self.proximal_growth or 1:g} times their first weights"
         return [
+            *([STARTED[self.warm_start]] if self.warm_start else []),
             *["rows and entries scaled by equilibration"] * self.equilibrated,
             *self.remarks,
             *([ACCELERATED[self.acceleration]] if self.acceleration else []),

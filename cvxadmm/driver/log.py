@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
+from cvxadmm.methods.base import Effort
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.quiet import quietly
 from cvxadmm.support.text import for_output
@@ -15,7 +16,9 @@ from cvxadmm.verify.optimality import Report
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-COLUMNS = ("iteration", "objective", "primal_residual", "dual_residual", "rho", "seconds")
+PRINTED = ("iteration", "objective", "primal_residual", "dual_residual", "rho", "seconds")
+COLUMNS = (*PRINTED, *Effort._fields)
+SECONDS = COLUMNS.index("seconds")
 
 
 class Log:
@@ -23,6 +26,7 @@ class Log:
         self.options, self.clock = setup.options, setup.clock
         self.rows: list[tuple[float, ...]] = []
         self.printed_at = (0, 0.0)
+        self.effort = Effort()
         self.bar: tqdm | None = None
         self.first_error: float | None = None
 
@@ -45,10 +49,13 @@ class Log:
         elif self.options.verbose:
             print(for_output(text), flush=True)
 
+    def count(self, effort: Effort) -> None:
+        self.effort = Effort(self.effort[0] + effort[0], self.effort[1] + effort[1])
+
     def record(self, iteration: int, rho: float, report: Report) -> None:
         seconds = self.clock.seconds
         residuals = (report.primal_residual, report.dual_residual)
-        self.rows.append((iteration, report.objective, *residuals, rho, seconds))
+        self.rows.append((iteration, report.objective, *residuals, rho, seconds, *self.effort))
         last_iteration, last_seconds = self.printed_at
         if iteration >= 1.5 * last_iteration or seconds > last_seconds + 1:
             self._print_last()
@@ -64,12 +71,12 @@ class Log:
 
     def _print_last(self) -> None:
         row = self.rows[-1]
-        self.printed_at = (int(row[0]), row[-1])
+        self.printed_at = (int(row[0]), row[SECONDS])
         if self.options.verbose:
             self.say("{:9.0f} {:12.5e} {:11.2e} {:11.2e} {:9.2e} {:8.2f}".format(*row))
 
     def end(self, status: str) -> None:
-        if self.rows and self.printed_at[1] != self.rows[-1][-1]:
+        if self.rows and self.printed_at[1] != self.rows[-1][SECONDS]:
             self._print_last()
         self.say(f"status: {status}, in {self.clock.seconds:.3f} s")
 

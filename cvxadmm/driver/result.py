@@ -22,7 +22,8 @@ class Result:
     iterations: int
     seconds: float
     plan: Plan = field(repr=False)
-    #: iteration, objective, primal_residual, dual_residual, rho and seconds, at each check.
+    #: iteration, objective, primal_residual, dual_residual, rho and seconds, at each check; and
+    #: the inner_iterations and block_updates so far.
     history: dict[str, Array] = field(repr=False)
     #: The last point, or the certificate: y if infeasible, a direction x if unbounded.
     point: Point = field(repr=False)

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any
 
-from cvxadmm.context.options import positive
+from cvxadmm.context.options import between, positive
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms import groups
 from cvxadmm.forms.form import Form, given_form
@@ -11,7 +11,7 @@ from cvxadmm.forms.linear_programs import LP_OPTIONS, lp_form, wants_lp_form
 from cvxadmm.forms.partition import independent_runs, is_coupled, join
 from cvxadmm.methods.base import GOLDEN_RATIO
 from cvxadmm.methods.sequential import Alternating
-from cvxadmm.support.arrays import Array
+from cvxadmm.support.arrays import Array, dot
 from cvxadmm.updates.block import PROXIMAL, WORDS, closed_forms, is_matrix, needs_inner_iteration
 
 
@@ -60,6 +60,9 @@ class ClassicADMM(Alternating):
     """x_1 = argmin L(x_1, x_2, y) + ½‖x_1 − x_1ᵏ‖²_{P_1}
     x_2 = argmin L(x_1, x_2, y) + ½‖x_2 − x_2ᵏ‖²_{P_2}
     y ← y + τρ(A_1 x_1 + A_2 x_2 − b)
+
+    Over-relaxation puts αA_1 x_1 − (1 − α)(A_2 x_2ᵏ − b) for A_1 x_1 in the last two lines. That is
+    the same as a multiplier step of α − 1 between the groups.
     """
 
     name = "admm"
@@ -69,11 +72,19 @@ class ClassicADMM(Alternating):
         "or (2 − step)P ≻ (step − 1)ρAᵀA."
     )
     source = "Gondzio; Deng, Algorithms 1 and 2"
-    options = {"proximal": PROXIMAL, "proximal_weight": positive(), **LP_OPTIONS}
+    options = {
+        "proximal": PROXIMAL,
+        "proximal_weight": positive(),
+        "relaxation": between(0, 2, 1.0),
+        **LP_OPTIONS,
+    }
 
     def step(self) -> None:
         """Update the first group, then the last, then move the multiplier."""
         self.L.update(self.first)
+        if self.alpha != 1:
+            self.L.ascend(self.alpha - 1)
+            self.halfway = self.L.residual
         self.L.update(self.last)
         self.L.ascend(self.tau)
         self.L.update(self.ahead)  # if accelerated, the next step's first group
@@ -90,9 +101,24 @@ class ClassicADMM(Alternating):
             if term is not None
         }
         super().__init__(setup, form, proximal)
+        self.alpha, self.is_proximal = float(own["relaxation"]), bool(proximal)
+        #: In a relaxed step, the residual between the groups.
+        self.halfway: Array | None = None
         proved, why = self._verdict(last, margin)
         self.describe("two groups" if last > 0 else "one group", proved, why)
-        self.alternate(range(last), range(max(last, 0), last + 1), accelerable=proved)
+        self.alternate(range(last), range(max(last, 0), last + 1), proved and self.alpha == 1)
+
+    def dual_residual(self) -> float | None:
+        """Boyd's ‖ρA_1ᵀA_2 Δx_2‖. Without relaxation it is what the driver measures anyway."""
+        as_given = self.form.model.A is self.setup.model.A and self.L.count == 2
+        if (
+            self.halfway is None
+            or self.is_proximal
+            or not (as_given and self.setup.options.textbook)
+        ):
+            return None
+        pull = self.form.model.A.rmatvec(self.L.penalty * (self.L.residual - self.halfway))
+        return dot(pull, pull * self.in_first) ** 0.5
 
     @cached_property
     def reach(self) -> Array:
@@ -104,6 +130,9 @@ class ClassicADMM(Alternating):
         return reach
 
     def _verdict(self, last: int, margin: float) -> tuple[bool, str]:
+        if self.alpha != 1:
+            why = "relaxation below 2 is proved for step = 1 and no proximal term"
+            return self.tau == 1 and not self.is_proximal, why
         updates = {k: u for k, u in self.L.updates.items() if u.matrix or u.weight}
         if last > 0 and 0 in updates and not updates[0].exceeds(0.0, strictly=False):
             return False, "the first group's proximal term is not positive semidefinite"

@@ -45,6 +45,7 @@ class MethodOfMultipliers(Sequential):
     summary = "Minimise the augmented Lagrangian over all blocks, then update the multiplier."
     guarantee = "Any convex problem, for step < 2, if solved exactly or to the tolerance forcingᵏ."
     source = "Cipolla and Gondzio; Gondzio"
+    needs_blocks = False
     options = {
         "inner": choice(None, "exact", "cg", "sor", "shuffled-sor"),
         "forcing": between(0, 1),
@@ -88,6 +89,7 @@ class MethodOfMultipliers(Sequential):
         else:
             self.tolerance *= self.forcing
             self._minimise(self._goal())
+        self.L.block_updates += self.inner == "cg"  # all of x is its one block
         self.L.ascend(self.tau)
 
     def _size(self, gradient: Array) -> float:
@@ -105,13 +107,19 @@ class MethodOfMultipliers(Sequential):
         L, unit = self.L, self.form.entry_penalty
         if self.inner == "cg":
             L.x -= conjugate_gradients(
-                L.product, L.gradient(), lambda r: r / unit, L.tick, steps=steps, tolerance=goal
+                self._product, L.gradient(), lambda r: r / unit, L.tick, steps=steps, tolerance=goal
             )
             return L.refresh()
         shuffled = self.inner == "shuffled-sor"
         for _ in range(steps or 1):
             L.update(L.order(self.random.permutation(L.count)) if shuffled else self.forward)
+            L.inner_iterations += self.inner != "exact"
             L.tick()
+
+    def _product(self, direction: Array) -> Array:
+        """Each step of conjugate gradients takes one product."""
+        self.L.inner_iterations += 1
+        return self.L.product(direction)
 
     def _minimise(self, goal: float) -> None:
         for _ in range(MOST_RESTARTS if self.inner == "cg" else MOST_SWEEPS):

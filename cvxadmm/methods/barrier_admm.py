@@ -85,7 +85,8 @@ class BarrierADMM(Alternating):
         self.alternate(*self.groups, accelerable=False)
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
-        if not self.acceleration and self.tau == 1 and self.barrier.mu < NEGLIGIBLE * self.unit:
+        waiting = self.setup.options.may_accelerate and self.tau == 1 and not self.acceleration
+        if waiting and self.barrier.mu < NEGLIGIBLE * self.unit:
             self.alternate(*self.groups, accelerable=True)
             return self
         return super().adapt(iteration, progress)

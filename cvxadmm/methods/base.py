@@ -1,7 +1,7 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,6 +47,13 @@ class Progress(Protocol):
         """Ax − b, with each slack as near its row as its domain allows."""
 
 
+class Effort(NamedTuple):
+    """Counts of work. NaN stands for work that was done out of sight."""
+
+    inner_iterations: float = 0
+    block_updates: float = 0
+
+
 class Algorithm(ABC):
     """A method or a route. The class describes it, and an instance holds one run's state."""
 
@@ -64,6 +71,8 @@ class Algorithm(ABC):
     has_finish: ClassVar[bool] = False
     #: May the driver begin it again, on the same problem in shifted variables?
     restartable: ClassVar[bool] = True
+    #: Is it meant for several blocks, so that with one it is some other method?
+    needs_blocks: ClassVar[bool] = True
 
     plan: Plan
     #: The penalty now.
@@ -96,6 +105,17 @@ class Algorithm(ABC):
     @abstractmethod
     def point(self) -> Point:
         """The iterate in the terms of `setup.model`, in arrays that later steps leave alone."""
+
+    def effort(self, steps: int) -> Effort:
+        """The work of the steps since the last call. By default, each updates every block once."""
+        return Effort(0, steps * self.plan.block_count)
+
+    def dual_residual(self) -> float | None:
+        """The norm to show in place of the measured one, if the paper defines another.
+
+        It decides nothing: the tests for optimality use their own.
+        """
+        return None
 
     def adapt(self, iteration: int, progress: Progress) -> "Algorithm | None":
         """Tune after a check; never called in textbook runs.

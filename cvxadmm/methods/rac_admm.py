@@ -92,4 +92,6 @@ class RandomlyAssembled(Sequential):
             new, L.u[at] = update.move(L.x[at], gradient[at])
             change[at], L.x[at] = new - L.x[at], new
             gradient += self.hessian.matvec(change)
+            L.block_updates += 1
+            L.inner_iterations += update.iterations
             L.tick()

@@ -9,7 +9,7 @@ import numpy as np
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form
-from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.base import Algorithm, Effort, Progress
 from cvxadmm.model import Model, Point
 from cvxadmm.scaling.adaptive_rho import AdaptiveRho
 from cvxadmm.support.arrays import Array
@@ -58,6 +58,11 @@ class Sequential(Algorithm):
     def point(self) -> Point:
         return self.L.point()
 
+    def effort(self, steps: int) -> Effort:
+        done = Effort(self.L.inner_iterations, self.L.block_updates)
+        self.L.inner_iterations = self.L.block_updates = 0
+        return done
+
     def set_rho(self, rho: float) -> None:
         self.rho = rho
         self.L.set_rho(rho)
@@ -100,7 +105,7 @@ class Alternating(Sequential):
         self.in_first = np.isin(L.owner, first)
         self.recalled = ~self.in_first
         self.first, self.last, self.ahead = L.order(first), L.order(last), Order()
-        if accelerable and self.tau == 1 and not self.setup.options.textbook:
+        if accelerable and self.tau == 1 and self.setup.options.may_accelerate:
             self.first, self.ahead = self.ahead, self.first
             L.update(self.ahead)
             self.acceleration = "halpern" if _is_polyhedral(self.setup.model) else "anderson"
