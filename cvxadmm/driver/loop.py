@@ -115,6 +115,7 @@ class Run:
         with np.errstate(all="ignore"):
             self.accelerator.advance(count)
             self.iteration += count
+            self.log.count(method.effort(count))
             report = self._measure(method)
             if not report.finite:
                 self._diverge()
@@ -128,7 +129,10 @@ class Run:
         return Iterate(self.iteration, method.rho, report, setup)
 
     def _measure(self, method: Algorithm) -> Report:
-        return self.certifier.measure(method.point())
+        report = self.certifier.measure(method.point())
+        if report.finite and (shown := method.dual_residual()) is not None:
+            report.dual_residual = shown
+        return report
 
     def _judge(self, method: Algorithm, report: Report) -> None:
         options, iteration = self.options, self.iteration

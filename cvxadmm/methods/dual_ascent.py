@@ -75,6 +75,7 @@ class DualAscent(Parallel):
     guarantee = "σ-strongly convex blocks, for step·ρ < 2σ/‖A‖²"
     source = "Gondzio; Deng, Section 5.1.1"
     overlap = 0.0
+    needs_blocks = False
 
     def prepare(self) -> None:
         sharded, options = self.sharded, self.setup.options

@@ -19,7 +19,7 @@ from cvxadmm.context.options import Option, positive
 from cvxadmm.context.plan import Event, Happening, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.form import Form, given_form, uncoupled
-from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
+from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Effort, Progress
 from cvxadmm.model import Point
 from cvxadmm.operators import Operator
 from cvxadmm.parallel.shard import LoadedBlock, Shard
@@ -212,8 +212,9 @@ class Parallel(Algorithm):
         )
         self.plan.remarks += sharded.form.remarks if sharded.form else ()
         self.plan.equilibrated = self.scaled
+        self.has_inner_iteration = any(sharded.map_updates(needs_inner_iteration))
         self.adapts = guaranteed and self.scaled
-        if guaranteed and not options.textbook and self.tau <= 1 and self.overlap is not None:
+        if guaranteed and options.may_accelerate and self.tau <= 1 and self.overlap is not None:
             self.anderson = ShardedAnderson()
             self.plan.acceleration = "anderson"
 
@@ -275,6 +276,10 @@ class Parallel(Algorithm):
             self.tune()
             self.plan.penalty_adapted = True
         return None
+
+    def effort(self, steps: int) -> Effort:
+        """The shards do not report their inner iterations."""
+        return Effort(math.nan if self.has_inner_iteration else 0, steps * self.count)
 
     def point(self) -> Point:
         return self.sharded.point(self.now)

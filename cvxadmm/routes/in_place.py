@@ -13,7 +13,7 @@ import numpy as np
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
-from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
+from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Effort, Progress
 from cvxadmm.model import Point
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import RIGHT, Piecewise
@@ -54,6 +54,7 @@ def _on_rows(term: Term, n: int) -> Term:
 
 class SweepInPlace(Algorithm):
     graph: Graph
+    block_updates = 0
     stride = 10
     max_iter = 100_000
 
@@ -96,6 +97,7 @@ class SweepInPlace(Algorithm):
         if self.softness:
             target -= self.softness * self.fit_slope / self.weights
         order, linear = self._choose_blocks(), self.graph.linear[: self.graph.n]
+        self.block_updates += max(2 * order.size - 1, 0)
         self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
         self.image = self.sweep.run(
             order, self.table, linear, target, self.x, self.scaled_u, self.image
@@ -124,7 +126,13 @@ class SweepInPlace(Algorithm):
         else:
             proved, why = False, UNPROVED
         remarks = ["adaptive penalty for each row"]
-        return Plan("sgs-admm", "sweep in place", blocks, proved, why, remarks, equilibrated=True)
+        plan = Plan("sgs-admm", "sweep in place", blocks, proved, why, remarks, equilibrated=True)
+        plan.block_count += graph.n - 1
+        return plan
+
+    def effort(self, steps: int) -> Effort:
+        done, self.block_updates = self.block_updates, 0
+        return Effort(0, done + steps * (self.plan.block_count - self.graph.n))
 
     def _use_penalty(self) -> None:
         graph, n = self.graph, self.graph.n

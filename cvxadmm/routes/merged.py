@@ -51,7 +51,7 @@ class Merged(Algorithm):
         )
         prox_cost = sum(term.function.cost(term.index.size) for term in graph.terms)
         self.work = candidate.solve_cost + prox_cost + 5 * (graph.n + graph.m)
-        if self.tau == 1:
+        if self.tau == 1 and setup.options.may_accelerate:
             self.acceleration = "halpern" if graph.is_polyhedral else "anderson"
         self.relaxation = RELAXATION if self.acceleration == "anderson" else 1.0
         self.system = self._recall() or self._factor(candidate.build())

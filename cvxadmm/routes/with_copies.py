@@ -9,7 +9,7 @@ import numpy as np
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import Candidate, System
-from cvxadmm.methods.base import Algorithm, Progress
+from cvxadmm.methods.base import Algorithm, Effort, Progress
 from cvxadmm.model import Point
 from cvxadmm.prox.piecewise import FREE
 from cvxadmm.routes.in_place import Handover
@@ -49,6 +49,7 @@ class SweepWithCopies(Merged):
         sweeps = Candidate(name, cost, cost, 0, lambda: system, is_iterative=True, is_exact=False)
         super().__init__(setup, graph, sweeps, start)
         self.handover = handover
+        self.plan.block_count += graph.n - 1
         self.system.x = self._prox()[: graph.n].copy()
 
     def step(self) -> None:
@@ -56,6 +57,9 @@ class SweepWithCopies(Merged):
         previous = self.system.x
         super().step()
         self.system.x = previous + self.relaxation * (self.system.x - previous)
+
+    def effort(self, steps: int) -> Effort:
+        return Effort(0, steps * (self.plan.block_count + self.graph.n - 1))
 
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         return self.handover(self, iteration, progress) or super().adapt(iteration, progress)

@@ -111,6 +111,9 @@ class Lagrangian:
         self._sizes = np.bincount(self.owner, minlength=self.count)
         self._starts = np.cumsum(self._sizes) - self._sizes
         self.x, self.y, self.u = form.start.x.copy(), form.start.y.copy(), np.zeros(model.size)
+        self._begins_block = np.zeros(model.size, bool)
+        self._begins_block[self._entries[self._starts[self._sizes > 0]]] = True
+        self.block_updates = self.inner_iterations = 0
         self.set_rho(rho)
 
     def set_rho(self, rho: float) -> None:
@@ -165,6 +168,7 @@ class Lagrangian:
             if isinstance(stage, np.ndarray):
                 self._sweep.forward(stage, self._table, q, x, self.u, pull)
                 self.u[stage] /= self._sweep.steps[stage]
+                self.block_updates += int(np.count_nonzero(self._begins_block[stage]))
                 continue
             at, update = self._places[stage], self.updates[stage]
             gradient = q[at.entries] + at.K.rmatvec(pull[at.rows])
@@ -173,6 +177,8 @@ class Lagrangian:
             new = update.move(x[at.entries], gradient)
             pull[at.rows] += self.weight[at.rows] * at.K.matvec(new - x[at.entries])
             x[at.entries], self.u[at.entries] = new, update.u
+            self.block_updates += 1
+            self.inner_iterations += update.minimiser.iterations
             self.tick()
 
     def gradient(self) -> Array:

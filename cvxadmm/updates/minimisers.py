@@ -31,6 +31,8 @@ def has_closed_form(hessian: Hessian | DenseHessian, terms: Sequence[Term]) -> b
 
 class Minimiser(ABC):
     description: str
+    #: The inner iterations of the last move.
+    iterations = 0
 
     def __init__(
         self,
@@ -82,6 +84,7 @@ class Iterative(Minimiser):
     last: tuple[Array, Array] | None = None
 
     def move(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        self.iterations = 0
         if not math.isfinite(dot(gradient, gradient)):
             return x + np.nan, gradient
         self.roots = np.sqrt(self.curvature)
@@ -205,6 +208,7 @@ class ActiveSet(Iterative):
             first = error if first is None else first
             if not error > self.tolerance(first, z) or largest(self.roots * z) > horizon > 0:
                 break
+            self.iterations += 1
             if done or self.face is None:
                 self._descend(z, gradient)
             for _ in range(z.size):
@@ -262,6 +266,7 @@ class Splitting(Iterative):
             if not largest(residual / self.roots) > max(tolerance, self.tolerance(0.0, z)):
                 return z, u, True
             step = -self.solve(residual)
+            self.iterations += 1
             size = dot(step, self.penalty * step)
             if len(images) > 1 and size > least:
                 w, images, steps = images[-1], images[-1:], steps[-1:]
@@ -294,6 +299,7 @@ class ProximalGradient(Iterative):
     def improve(self, z: Array, u: Array, gradient: Array) -> tuple[Array, Array]:
         start, ahead, run, first = z, z, 0, None
         for _ in range(self.STEPS):
+            self.iterations += 1
             slope = gradient + self.hessian.matvec(ahead - start)
             new, u = self.prox(ahead - slope / self.bound, self.bound)
             error = largest((slope + u) / self.roots)
