@@ -30,6 +30,7 @@ class BlockProblem:
     b: Array
     #: Does any block come from `Block.deferred`?
     is_deferred = False
+    _misfit_weights: Array | None = None
 
     def __init__(self, blocks: Iterable[Block], b: ArrayLike, H: MatrixLike | None = None) -> None:
         self.blocks = list(blocks)
@@ -62,10 +63,13 @@ class BlockProblem:
             raise ValueError(f"H has shape {self.H.shape}, but the blocks have {size} entries.")
 
     @classmethod
-    def from_model(cls, model: Model) -> "BlockProblem":
-        """A view of a flat model. Its blocks and H are worked out on first use."""
+    def from_model(cls, model: Model, misfit_weights: Array | None = None) -> "BlockProblem":
+        """A view of a flat model. Its blocks and H are worked out on first use.
+
+        The weights are those whose roots were multiplied into the rows of C and d.
+        """
         problem = cls.__new__(cls)
-        problem.model, problem.b = model, model.b
+        problem.model, problem.b, problem._misfit_weights = model, model.b, misfit_weights
         return problem
 
     # A problem starts with either its blocks and H or its model, and derives the other.
@@ -80,7 +84,7 @@ class BlockProblem:
 
     @cached_property
     def _split(self) -> ObjectiveSplit:
-        return ObjectiveSplit(self.model)
+        return ObjectiveSplit(self.model, self._misfit_weights)
 
     @cached_property
     def model(self) -> Model:

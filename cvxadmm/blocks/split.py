@@ -11,7 +11,7 @@ from cvxadmm.model import Model
 from cvxadmm.operators import Dense, Operator, Piece, Sparse, Stacked
 from cvxadmm.prox import Function, Quadratic, Separable, Term, Zero
 from cvxadmm.prox.sums import Sum, is_zero
-from cvxadmm.support.arrays import Indices, dot
+from cvxadmm.support.arrays import Array, Indices, dot
 
 # A coupling Hessian with more entries than this is left as a product, to save the memory.
 LARGEST_HESSIAN = 4_000_000
@@ -20,8 +20,9 @@ LARGEST_HESSIAN = 4_000_000
 class ObjectiveSplit:
     """The flat objective as Σ f_i(x_i) + ½xᵀHx, where H has all that involves several parts."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, misfit_weights: Array | None = None) -> None:
         self.model, self.parts = model, [part.index for part in model.parts]
+        self.misfit_weights = np.ones(model.d.size) if misfit_weights is None else misfit_weights
         self.owner, self.local = np.zeros((2, model.size), np.intp)
         for number, index in enumerate(self.parts):
             self.owner[index], self.local[index] = number, np.arange(index.size)
@@ -69,7 +70,10 @@ class ObjectiveSplit:
         elif P.data.size:
             diagonal = P.diagonal()
         if rows.size:
-            misfits.append((self.model.C.take(rows, index).simplified(), self.model.d[rows], 1.0))
+            weights = self.misfit_weights[rows]
+            weight = float(weights[0]) if weights[0] > 0 and (weights == weights[0]).all() else 1.0
+            C = self.model.C.take(rows, index).scaled(weight**-0.5).simplified()
+            misfits.append((C, self.model.d[rows] * weight**-0.5, weight))
         q, constant = self.q[index], 0.0 if number else self.constant
         if P.is_zero and not misfits and not q.any() and not constant:
             return None

@@ -61,8 +61,12 @@ def choice(default: str | None, *words: str) -> Option:
 
 def _is_blocks(value: Any) -> bool:
     if isinstance(value, str):
-        return value in ("auto", "variables")
+        return value in ("auto", "variables", "terms")
     return is_count(value) or (isinstance(value, list | tuple) and len(value) > 0)
+
+
+def is_by_terms(blocks: Any) -> bool:
+    return isinstance(blocks, str) and blocks == "terms"
 
 
 _TOLERANCE = Option(None, lambda v: is_number(v) and 0 <= v < 1, "a number from 0 up to 1")
@@ -80,7 +84,7 @@ SHARED = {
     "rho": positive(),
     "step": positive(),
     "blocks": Option(
-        None, _is_blocks, "'auto', 'variables', a count, or a list of lists of variables"
+        None, _is_blocks, "'auto', 'variables', 'terms', a count, or a list of lists of variables"
     ),
     "textbook": switch(),
     "callback": Option(None, callable, "a function of one iterate"),

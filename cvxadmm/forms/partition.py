@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxadmm.context.options import is_by_terms
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Stacked
 from cvxadmm.prox.base import Term
@@ -97,6 +98,11 @@ def partition(
 ) -> list[Part]:
     """The blocks to update, none of them empty: the user's, then the auxiliary ones."""
     own = [part for part in model.parts if part.index.size]
+    if is_by_terms(blocks):
+        raise ValueError(
+            'blocks="terms" reads the terms of a CVXPY problem, but a BlockProblem has its blocks '
+            'already. Use blocks="variables" to update them as they are.'
+        )
     if blocks is None or isinstance(blocks, str):
         return own
     if isinstance(blocks, list | tuple):

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-import cvxadmm
+import cvxadmm  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 RANDOM = np.random.default_rng(0)
