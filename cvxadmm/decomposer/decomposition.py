@@ -1,25 +1,29 @@
 """A CVXPY problem as a flat model, and the way back from the model's solution."""
 
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxadmm.blocks import BlockProblem
+from cvxadmm.context.options import SHARED, is_by_terms
 from cvxadmm.cvxpy_internals import reserve_ids, values_kept
 from cvxadmm.decomposer.affine.analysis import TOO_DEEP, DcpAnalysis, constraint_name
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.evaluation import Evaluation
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 from cvxadmm.decomposer.assembly.model import assemble
+from cvxadmm.decomposer.by_terms import TermBlocks
 from cvxadmm.decomposer.recovery.repair import Repair
 from cvxadmm.decomposer.recovery.tangents import enter_curved_domains, enter_definite_cones
 from cvxadmm.decomposer.rules import own_atoms
 from cvxadmm.decomposer.rules.base import Multipliers
 from cvxadmm.decomposer.translator import TreeTranslator
+from cvxadmm.forms.partition import partition
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array, Indices
@@ -47,7 +51,13 @@ def _reserve_ids(analysis: DcpAnalysis, problem: cp.Problem) -> None:
 class Decomposition:
     """The model of a problem at its Parameters' present values."""
 
-    def __init__(self, problem: cp.Problem, analysis: DcpAnalysis, constants: Constants) -> None:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        analysis: DcpAnalysis,
+        constants: Constants,
+        by_terms: bool = False,
+    ) -> None:
         self._analysis, self._constants, self._makers = analysis, constants, dict(own_atoms.MAKERS)
         translator = TreeTranslator(list(analysis.variables.values()), analysis.copy(), constants)
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -57,8 +67,10 @@ class Decomposition:
             translator.builder.source = constraint_name(constraint, number)
             self._readers.append((constraint.id, translator.impose_written(constraint)))
         translator.builder.source = "the objective"
-        self.model, placement = assemble(translator.builder)
-        self.problem = BlockProblem.from_model(self.model)
+        self._term_blocks = TermBlocks(translator.builder) if by_terms else None
+        with self._term_blocks.apart() if self._term_blocks else nullcontext():
+            self.model, placement = assemble(translator.builder)
+        self.problem = BlockProblem.from_model(self.model, translator.builder.misfit_weights)
         self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
@@ -68,7 +80,10 @@ class Decomposition:
 
     @staticmethod
     def of(
-        problem: cp.Problem, previous: "Decomposition | None" = None, tick: Tick = lambda: None
+        problem: cp.Problem,
+        previous: "Decomposition | None" = None,
+        tick: Tick = lambda: None,
+        blocks: Any = None,
     ) -> "Decomposition":
         """Check and decompose a problem. `previous` is returned if no Parameter has changed."""
         if not isinstance(problem, cp.Problem):
@@ -82,9 +97,12 @@ class Decomposition:
                     _reserve_ids(analysis, problem)
                 older = previous._constants if previous else None
                 constants = Constants(analysis.parameters.values(), older)
+                by_terms = is_by_terms(blocks)
+                if previous and by_terms != bool(previous._term_blocks):
+                    previous = None
                 if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
                     return previous
-                return Decomposition(problem, analysis, constants)
+                return Decomposition(problem, analysis, constants, by_terms)
         except RecursionError:
             raise ValueError(TOO_DEEP) from None
 
@@ -92,13 +110,19 @@ class Decomposition:
     def variables(self) -> list[cp.Variable]:
         return [layout.variable for layout in self._layouts]
 
-    def guess(self) -> Array | None:
-        """The variables' current values, with NaN for the other entries. None if none is set."""
+    def guess(self, without: Container[int] = ()) -> Array | None:
+        """The variables' current values, bar those of these ids; else NaN. None if none is set."""
         x = np.full(self.model.size, np.nan)
-        return x if sum(layout.read(x) for layout in self._layouts) else None
+        if not sum(a.read(x) for a in self._layouts if a.variable.id not in without):
+            return None
+        if self._term_blocks:
+            self._term_blocks.fill(self.model, x)
+        return x
 
     def partition(self, blocks: Any) -> Any:
         """Lists of variables as arrays of their entries. Other values of `blocks` pass through."""
+        if is_by_terms(blocks):
+            return "variables"  # the terms have their blocks by now
         if not isinstance(blocks, list | tuple) or not any(map(_has_expression, blocks)):
             return blocks
         left = {layout.variable.id: layout for layout in self._layouts}
@@ -164,10 +188,17 @@ def _has_expression(block: object) -> bool:
     return any(isinstance(member, cp.Expression) for member in members)
 
 
-def decompose(problem: cp.Problem) -> BlockProblem:
+def decompose(problem: cp.Problem, blocks: Any = None) -> BlockProblem:
     """The blocks f_i and A_i, and b, of a CVXPY problem, which is left as it was.
 
     There is a block for each variable, in the order of `problem.variables()`, and then the slacks
     and copies that the problem needs. A Maximize becomes the minimisation of its negative.
+    `blocks` is as for a solve: with "terms", each term and each set gets a block of its own.
     """
-    return Decomposition.of(problem).problem
+    if blocks is not None and not (option := SHARED["blocks"]).accepts(blocks):
+        raise ValueError(f"Option 'blocks' must be {option.expects}, not {blocks!r}.")
+    found = Decomposition.of(problem, blocks=blocks)
+    if blocks is None or isinstance(blocks, str):
+        return found.problem
+    model = replace(found.model, parts=partition(found.model, found.partition(blocks)))
+    return BlockProblem.from_model(model, found.problem._misfit_weights)

@@ -66,7 +66,7 @@ def prepare(
     if not isinstance(problem, cp.Problem):
         kind = type(problem).__name__
         raise TypeError(f"Expected a cvxpy.Problem or a BlockProblem, but got {kind}.")
-    decomposition = Decomposition.of(problem)
+    decomposition = Decomposition.of(problem, blocks=options.get("blocks"))
     if "blocks" in options:
         options["blocks"] = decomposition.partition(options["blocks"])
     return decomposition.problem, options, decomposition.guess()
@@ -125,7 +125,7 @@ def solve(problem: cp.Problem, method: str, /, **options: object) -> float:
     kept = getattr(problem, KEPT, None) or _SolveCache()
     clock = Clock(checked.time_limit, began)
     try:
-        decomposition = Decomposition.of(problem, kept.decomposition, clock.tick)
+        decomposition = Decomposition.of(problem, kept.decomposition, clock.tick, checked.blocks)
     except TimeUp:
         decomposed, variables = time.perf_counter(), problem.variables()
         result, solution = driver.not_begun(method, clock.seconds), _unsolved(variables)

@@ -98,6 +98,8 @@ class ModelBuilder:
         self.constant = 0.0
         self.linear: list[tuple[AffineMap, Weight]] = []
         self.squares: list[tuple[AffineMap, Weight]] = []
+        #: Set by assembly, for display: the weight w of each row of Σ (w/2)(Cx − d)².
+        self.misfit_weights: Array | None = None
         self.absolutes: list[tuple[AffineMap, Weight]] = []
         self.ramps: list[tuple[AffineMap, RampPair]] = []
         self.hessian: tuple[list[Triplets], list[Piece]] = ([], [])

@@ -27,6 +27,7 @@ def _least_squares(builder: ModelBuilder) -> AffineMap:
         and weights.all()
         and np.bincount(form.rows, minlength=form.size).min() > 2
     ):
+        builder.misfit_weights = 2 * weights
         return form.scaled(maps.plain(np.sqrt(2 * weights)))
     form, counts = form.compressed(builder.size)
     counts *= weights != 0
@@ -42,6 +43,7 @@ def _least_squares(builder: ModelBuilder) -> AffineMap:
             builder.constant += float(weights @ offset**2)
     if not general.any():
         return AffineMap.constant(NO_VALUES)
+    builder.misfit_weights = 2 * weights[general]
     return builder.subset(form, general).scaled(maps.plain(np.sqrt(2 * weights[general])))
 
 
