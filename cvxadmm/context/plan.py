@@ -84,6 +84,8 @@ class Plan:
     warm_start: WarmStart | None = None
     #: By default one for each line of `blocks`. A route gives it if a line stands for many.
     block_count: int = 0
+    #: Did the method leave its own iteration for a route that suits the problem?
+    is_chosen: bool = False
     #: False for a plan that was stored before its aids and its count of blocks were data.
     is_complete: bool = True
 
@@ -99,8 +101,18 @@ class Plan:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Format 1 stored all its notes as text."""
         vars(self).update(remarks=state.pop("notes", []), events=[])
-        vars(self).update(is_complete="block_count" in state)
+        vars(self).update(is_complete="block_count" in state, block_count=len(state["blocks"]))
         vars(self).update(state)
+
+    @property
+    def aids(self) -> list[str]:
+        """What helped the method's own steps toward the answer."""
+        used = {
+            "acceleration": self.acceleration,
+            "finish": self.polished,
+            "warm start": self.warm_start,
+        }
+        return [name for name, how in used.items() if how]
 
     @property
     def notes(self) -> list[str]:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from cvxadmm.context.options import Options
 from cvxadmm.context.plan import Plan
+from cvxadmm.driver.table import METHODS
 from cvxadmm.model import Model
 from cvxadmm.support.text import printable
 from cvxadmm.verify.optimality import Report
@@ -13,6 +15,26 @@ LIKELY = (
 )
 NO_FEASIBLE_POINT = "There is a ray of descent, but no feasible point was confirmed."
 NOT_BEGUN = "Stopped at time_limit while reading the problem. Try a higher time_limit."
+
+
+def one_block(options: Options, plan: Plan, blocks: int, rows: int) -> str:
+    """A warning, if a textbook run of a multi-block method got one block without asking for it.
+
+    `blocks` and `rows` are the problem's own, before any copies that the method made.
+    """
+    unasked = options.blocks is None or isinstance(options.blocks, str)
+    if not (options.textbook and unasked and METHODS[plan.method].needs_blocks):
+        return ""
+    if plan.block_count == 1:
+        effect = "an inner solver does the work in place of the method"
+    elif blocks == 1 and not rows:
+        effect = "the method made its own copies, whose residual and multiplier are not shown"
+    else:
+        return ""
+    return (
+        f"This textbook run was given only one block, so {effect}. "
+        'Pass blocks="terms" for a block for each term, or blocks=N to cut the variables.'
+    )
 
 
 def divergence(plan: Plan, iteration: int) -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cvxadmm.context.plan import WarmStart
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked
@@ -25,6 +26,12 @@ def starting_point(setup: Setup, guess: Array | None) -> Point | None:
         slacks = setup.slacks.only(~known[setup.slacks.columns])
         x[slacks.columns] = (model.b - model.A.matvec(x))[slacks.rows] / slacks.coefficients
     return Point(x, np.zeros(model.b.size))
+
+
+def kind_of_start(setup: Setup) -> WarmStart | None:
+    if setup.start is None:
+        return None
+    return "solution" if setup.start is setup.memory.point else "values"
 
 
 class Domain(Function):

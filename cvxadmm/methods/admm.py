@@ -78,6 +78,8 @@ class ClassicADMM(Alternating):
         "relaxation": between(0, 2, 1.0),
         **LP_OPTIONS,
     }
+    #: In a relaxed step, the residual between the groups.
+    halfway: Array | None = None
 
     def step(self) -> None:
         """Update the first group, then the last, then move the multiplier."""
@@ -102,8 +104,6 @@ class ClassicADMM(Alternating):
         }
         super().__init__(setup, form, proximal)
         self.alpha, self.is_proximal = float(own["relaxation"]), bool(proximal)
-        #: In a relaxed step, the residual between the groups.
-        self.halfway: Array | None = None
         proved, why = self._verdict(last, margin)
         self.describe("two groups" if last > 0 else "one group", proved, why)
         self.alternate(range(last), range(max(last, 0), last + 1), proved and self.alpha == 1)

@@ -57,7 +57,8 @@ class Effort(NamedTuple):
 class Algorithm(ABC):
     """A method or a route. The class describes it, and an instance holds one run's state."""
 
-    name: ClassVar[str]
+    #: What `method=` calls it. A route has none.
+    name: ClassVar[str] = ""
     #: One iteration, in a line.
     summary: ClassVar[str]
     #: When it converges.

@@ -136,7 +136,7 @@ def test_warm_start_uses_the_values_and_false_starts_afresh():
     cold = solved(problem, max_iter=1)
     assert np.array_equal(solved(problem, max_iter=1, warm_start=False).x[0], cold.x[0])
     best = problem.solve(solver=cp.CLARABEL)
-    assert solved(problem, max_iter=1).value - best < 0.5 * (cold.value - best)
+    assert solved(problem, max_iter=1, warm_start=True).value - best < 0.5 * (cold.value - best)
 
 
 @pytest.mark.parametrize("spoil", ["x", "y", "u"])
