@@ -13,7 +13,7 @@ from cvxadmm.driver.acceleration import accelerate
 from cvxadmm.driver.log import Log
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
-from cvxadmm.driver.starting import feasibility_problem
+from cvxadmm.driver.starting import feasibility_problem, kind_of_start
 from cvxadmm.driver.table import METHODS
 from cvxadmm.finish import Ray
 from cvxadmm.finish.schedule import FinishSchedule
@@ -51,6 +51,7 @@ class Run:
         self.kind, self.options, self.log = METHODS[name], setup.options, Log(setup)
         self.confirmation, self.search = Confirmation(setup, audit), CertificateSearch()
         self.plan, self.iteration = Plan.not_begun(name), 0
+        self.warm_start = kind_of_start(setup)
         self.method: Algorithm | None = None
         self.status: str | None = None
         self.message = ""
@@ -78,11 +79,16 @@ class Run:
             method.plan.events[:0] = self.plan.events
             self.log.say(f"switching to: {method.plan.route}")
         self.method, self.plan, self.accelerator = method, method.plan, accelerate(method)
+        self.plan.warm_start = self.warm_start
+        self.plan.is_chosen = method.name != self.kind.name
         if not self.options.textbook:
             self.plan.acceleration = self.plan.acceleration or method.acceleration
 
     def begin(self) -> None:
         self._adopt(self.kind.begin(self.setup))
+        model = self.setup.model
+        if warning := advice.one_block(self.options, self.plan, len(model.parts), model.b.size):
+            warnings.warn(warning, stacklevel=2)
         self.log.begin(self.plan)
 
     def close(self) -> None:

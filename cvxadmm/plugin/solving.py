@@ -17,6 +17,7 @@ from cvxadmm.cvxpy_internals import Solution, record_solution
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine.constants import current_value
 from cvxadmm.decomposer.audit import Auditor
+from cvxadmm.plugin.warm_start import StartRule, note_values
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import Clock, TimeUp
 
@@ -39,6 +40,7 @@ class _SolveCache:
     memory: Memory = field(default_factory=Memory)
     #: The point that the variables were last given.
     written: Array | None = None
+    method: str | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return tuple, ()  # a pickled or copied problem starts afresh, and needs no cvxadmm
@@ -57,7 +59,7 @@ def _own_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def prepare(
-    problem: cp.Problem | BlockProblem, options: dict[str, Any]
+    problem: cp.Problem | BlockProblem, options: dict[str, Any], method: str = ""
 ) -> tuple[BlockProblem, dict[str, Any], Array | None]:
     """A CVXPY problem or a `BlockProblem` as the driver takes it, its options and a guess."""
     options = _own_options(options)
@@ -69,7 +71,7 @@ def prepare(
     decomposition = Decomposition.of(problem, blocks=options.get("blocks"))
     if "blocks" in options:
         options["blocks"] = decomposition.partition(options["blocks"])
-    return decomposition.problem, options, decomposition.guess()
+    return decomposition.problem, options, StartRule(method, options).guess(problem, decomposition)
 
 
 def _solution(kept: _SolveCache, auditor: Auditor, result: driver.Result) -> Solution:
@@ -108,10 +110,11 @@ def _write(problem: cp.Problem, variables: list[cp.Variable], solution: Solution
             constraint.save_dual_value(dual)
 
 
-def _guess(kept: _SolveCache, decomposition: Decomposition, options: Options) -> Array | None:
+def _guess(
+    kept: _SolveCache, decomposition: Decomposition, options: Options, guess: Array | None
+) -> Array | None:
     """The variables' values, unless the driver's memory has that point and its multipliers too."""
-    guess = decomposition.guess() if options.warm_start else None
-    if guess is None or kept.written is None or options.textbook:
+    if guess is None or kept.written is None or options.textbook or guess.size != kept.written.size:
         return guess
     own = slice(decomposition.own_size)
     return None if np.array_equal(guess[own], kept.written[own]) else guess
@@ -131,10 +134,13 @@ def solve(problem: cp.Problem, method: str, /, **options: object) -> float:
         result, solution = driver.not_begun(method, clock.seconds), _unsolved(variables)
     else:
         checked = replace(checked, blocks=decomposition.partition(checked.blocks))
-        kept = kept if checked.warm_start else _SolveCache()
+        start = StartRule(method, options)
+        kept = kept if start.follows(kept.method) else _SolveCache()
+        kept.method = method
         kept.decomposition, variables = decomposition, decomposition.variables
         setattr(problem, KEPT, kept)
-        guess, auditor = _guess(kept, decomposition, checked), Auditor(decomposition)
+        guess = _guess(kept, decomposition, checked, start.guess(problem, decomposition))
+        auditor = Auditor(decomposition)
         decomposed = time.perf_counter()
         blocks = decomposition.problem
         result = driver.run(blocks, method, checked, guess, kept.memory, began, auditor)
@@ -147,6 +153,7 @@ def solve(problem: cp.Problem, method: str, /, **options: object) -> float:
         solver_specific_stats=result,
     )
     _write(problem, variables, solution)
+    note_values(variables, method)
     record_solution(problem, solution, method)
     if solution.status in settings.INACCURATE:
         warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=5)
