@@ -290,4 +290,8 @@ def _ramp_names(table: Array) -> list[str]:
         found.remove("‖x‖₁")
     if found in (["hinge"], ["dead zone"], ["‖x − c‖₁"], ["‖x‖₁"]):
         return [times(np.maximum(left, right), found[0])]
+    if found in (["Huber"], ["squared hinge"], ["squared distance"]):
+        return [times(0.5 / table[:, LEFT_SOFTNESS:].max(axis=1), found[0])]
+    if found == ["quantile"]:
+        return [times(left + right, found[0])]
     return found
