@@ -1,11 +1,13 @@
 import pickle
+from xml.etree import ElementTree
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from cvxadmm import prox
+from cvxadmm import decompose, prox
 from cvxadmm.blocks import Block, BlockProblem
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Dense, Kronecker, Piece, Scalar, Stacked
@@ -99,7 +101,7 @@ def test_tables_are_short_and_escape_names():
     for shown in (problem, BlockProblem.from_model(problem.model)):
         lines = str(shown).splitlines()
         assert len(lines) < 25 and "984 more" in str(shown)
-        assert lines[-1].split() == ["<b>999", "1", "1000·‖x‖₁", "dense", "2×1"]
+        assert " ".join(lines[-1].split()) == "<b>999 1 1000·‖x‖₁ soft thresholding dense 2×1"
         assert "<b>" not in shown._repr_html_() and "&lt;b&gt;999" in shown._repr_html_()
     assert len(problem.model.terms) == 1
 
@@ -124,6 +126,50 @@ def test_tables_are_short_and_escape_names():
 def test_errors_name_the_block(f, A, message):
     with pytest.raises((ValueError, TypeError), match=f"'price'.*{message}"):
         BlockProblem([Block(None, np.eye(2)), Block(f, A, "price")], [0, 0])
+
+
+def shown(problem):
+    return [" ".join(line.split()) for line in str(problem).splitlines()]
+
+
+@pytest.mark.parametrize("rows", [3, 300])
+def test_a_decomposition_prints_as_the_problem_that_it_is(rows):
+    A, x = np.random.default_rng(0).random((rows, 60)), cp.Variable(60, name="x")
+    cost = 3 * cp.sum_squares(A @ x - 1) + 5 * cp.norm1(x)
+    problem = decompose(cp.Problem(cp.Minimize(cost), [x >= 0, A[:2] @ x == [1, -2]]), "terms")
+    assert shown(problem) == [
+        "minimise f₁(x) + f₂(z1) + f₃(z2)",
+        "subject to A₁₁·x = b₁",
+        "x − z1 = 0",
+        "x − z2 = 0",
+        "3 blocks, 180 variables, 122 constraints; b₁ = (1, −2)",
+        "",
+        "block size f prox A",
+        f"x 60 3·‖Cx − d‖², C dense {rows}×60 linear solve [dense 2×60; I; I]",
+        "z1 60 5·‖z1‖₁ soft thresholding [0; −I; 0]",
+        "z2 60 indicator of z2 ≥ 0 clipping [0; 0; −I]",
+    ]
+    point = np.linspace(0, 1, 60)
+    assert problem.blocks[0].f.value(point) == pytest.approx(3 * np.sum((A @ point - 1) ** 2))
+    typeset = ElementTree.fromstring(problem._repr_html_()).findall("math/mtable/mtr")
+    assert ["".join(row.itertext()) for row in typeset[2:]] == ["x−z1=0", "x−z2=0"]
+
+
+@pytest.mark.parametrize("kind", [prox.Huber, prox.SquaredHinge, prox.Norm1, prox.Norm2])
+def test_a_function_shows_its_weight(kind):
+    assert " 2.5·" in shown(BlockProblem([Block(2.5 * kind(), np.eye(2))], 0))[-1]
+
+
+def test_matrices_are_named_by_what_they_are():
+    swap = np.array([[0.0, 1], [1, 0]])
+    blocks = [Block(None, -np.eye(2)), Block(prox.Norm2(), 2 * sp.eye_array(2)), Block(None, swap)]
+    lines = shown(BlockProblem(blocks, 4))
+    assert lines[1] == "subject to − x1 + 2·x2 + A₃·x3 = 4"
+    assert lines[-3:] == [
+        "x1 2 0 identity −I",
+        "x2 2 ‖x2‖₂ block soft thresholding 2·I",
+        "x3 2 0 identity dense 2×2",
+    ]
 
 
 def test_b_and_coupling_are_checked():

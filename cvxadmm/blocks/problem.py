@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cvxadmm.blocks.block import Block, DeferredBlock, label
 from cvxadmm.blocks.flatten import flatten
 from cvxadmm.blocks.loading import check_block, loaded_block
-from cvxadmm.blocks.printing import as_html, as_text, summary
+from cvxadmm.blocks.printing import Display, summary
 from cvxadmm.blocks.split import BlockOfModel, ObjectiveSplit
 from cvxadmm.model import Model
 from cvxadmm.operators import Operator
@@ -111,11 +111,19 @@ class BlockProblem:
     def _summary(self) -> str:
         return summary(self.blocks, self.b.size)
 
+    def _display(self) -> Display:
+        names = (
+            self.model.row_names if "model" in vars(self) else []
+        )  # never load in order to print
+        return Display(
+            self.blocks, self.b, self.H, [slice(start, stop) for _, start, stop in names]
+        )
+
     def __str__(self) -> str:
-        return as_text(self.blocks, self.b.size, coupled=self.H is not None)
+        return self._display().text()
 
     def __repr__(self) -> str:
         return f"<BlockProblem: {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        return as_html(self.blocks, self.b.size, coupled=self.H is not None)
+        return self._display().html()
