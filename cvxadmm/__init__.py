@@ -14,8 +14,9 @@ from cvxadmm.methods.custom import Method
 from cvxadmm.plugin import registry, solving
 from cvxadmm.reference import Comparison, compare, solve_and_check
 from cvxadmm.released import register_moved_modules
+from cvxadmm.teach.convergence import plot_convergence
 from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
-from cvxadmm.teach.plots import plot_blocks, plot_convergence, plot_eigenvalues
+from cvxadmm.teach.plots import plot_blocks, plot_eigenvalues
 from cvxadmm.teach.rates import best_penalty, linear_rate
 
 __all__ = [
@@ -59,7 +60,7 @@ def iterate(
 ) -> Iterator[Iterate]:
     """Step through a run on a CVXPY problem or a `BlockProblem`, leaving its variables alone."""
     driver.read_options(method, options)
-    blocks, options, guess = solving.prepare(problem, options)
+    blocks, options, guess = solving.prepare(problem, options, method)
     return driver.iterate(blocks, method, driver.read_options(method, options), guess)
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cvxadmm
+
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.pickle"
 
 
@@ -36,3 +38,14 @@ def test_format_1_opens_whole(stored_again):
 def test_it_opens_before_cvxadmm_has_been_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))[0].plan.route)"
     assert subprocess.check_output([sys.executable, "-c", code, FORMAT_1]).strip() == b"merged"
+
+
+def test_an_old_comparison_exports_and_claims_no_aid_that_it_did_not_record():
+    _, comparison = pickle.loads(FORMAT_1.read_bytes())
+    row = comparison["admm"]
+    assert row.blocks == len(row.result.plan.blocks) and row.aids.endswith("?")
+    assert row.route in comparison.to_csv() and row.route in comparison._repr_html_()
+    assert comparison.to_pandas()["route"][0] == row.route
+    assert len(cvxadmm.plot_convergence(comparison, "rho").lines) == 1 and comparison.plot().patches
+    with pytest.raises(ValueError, match="earlier release"):
+        cvxadmm.plot_convergence(comparison, x="block_updates")

@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cvxadmm.context.plan import Plan
 from cvxadmm.driver import Result
+from cvxadmm.reference.aids import aids_in_words, unevenness, what_ran
 from cvxadmm.support import canvas
 from cvxadmm.support.text import columns, for_output, html_table, printable
 
@@ -27,8 +29,9 @@ NUMBERS = {
     "iterations": ("iterations", "d"),
     "seconds": ("seconds", ".3f"),
 }
-HEADINGS = ("solver", "status", *(heading for heading, _ in NUMBERS.values()), "agrees")
-COLUMNS = ("name", "status", *NUMBERS, "agrees", "note", "is_reference")
+WHAT_RAN = ("route", "blocks", "aids")
+HEADINGS = ("solver", "status", *(heading for heading, _ in NUMBERS.values()), "agrees", *WHAT_RAN)
+COLUMNS = ("name", "status", *NUMBERS, "agrees", "note", "is_reference", *WHAT_RAN)
 
 
 @dataclass(frozen=True)
@@ -53,13 +56,32 @@ class Row:
     #: The run of one of our methods.
     result: Result | None = field(default=None, repr=False, compare=False)
 
+    @property
+    def _plan(self) -> Plan | None:
+        return None if self.result is None else self.result.plan
+
+    @property
+    def route(self) -> str | None:
+        """The form of the iteration. Like `blocks` and `aids`, it is None for a reference."""
+        return self._plan.route if self._plan else None
+
+    @property
+    def blocks(self) -> int | None:
+        return self._plan.block_count if self._plan else None
+
+    @property
+    def aids(self) -> str | None:
+        """Those of "acceleration", "finish" and "warm start" that the run had, or "none"."""
+        return aids_in_words(self._plan) if self._plan else None
+
     def _shown(self, column: str) -> str:
         value = getattr(self, column)
         return "-" if value is None or math.isnan(value) else format(value, NUMBERS[column][1])
 
     def _cells(self) -> list[str]:
         verdict = {True: "yes", False: "NO", None: "-"}[self.agrees]
-        return [self.name, self.status, *map(self._shown, NUMBERS), verdict]
+        ran = (str(getattr(self, column)) if self._plan else "-" for column in WHAT_RAN)
+        return [self.name, self.status, *map(self._shown, NUMBERS), verdict, *ran]
 
 
 def _inert(value: str | float | None) -> str | float:
@@ -93,6 +115,9 @@ class Comparison:
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
+    def _unevenness(self) -> str:
+        return unevenness([row._plan for row in self.rows if row._plan])
+
     def _remarks(self) -> list[str]:
         if self.baseline is None:
             verdict = "No reference answered, so nothing is confirmed."
@@ -101,13 +126,14 @@ class Comparison:
         else:
             verdict = f"The answers disagree, measured from {self.baseline}."
         notes = (f"{row.name}: {row.note}" for row in self.rows if row.note)
-        return [verdict, *notes]
+        return [*filter(None, [self._unevenness()]), verdict, *notes]
 
     def __repr__(self) -> str:
         table = [HEADINGS, *(row._cells() for row in self.rows)]
-        lines = columns(table, "<<".ljust(len(HEADINGS), ">"))
+        lines = columns(table, "<<" + ">" * (len(NUMBERS) + 1) + "<><")
+        width = max(100, len(self._unevenness()), *map(len, lines))
         for remark in self._remarks():
-            lines.append(textwrap.fill(for_output(remark), 100, subsequent_indent="  "))
+            lines.append(textwrap.fill(for_output(remark), width, subsequent_indent="  "))
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -133,22 +159,20 @@ class Comparison:
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: pip install 'cvxadmm[all]'.") from error
         frame = pandas.DataFrame(self._records(), columns=list(COLUMNS))
-        return frame.astype({"iterations": "Int64", "agrees": "boolean"})
+        return frame.astype({"iterations": "Int64", "blocks": "Int64", "agrees": "boolean"})
 
     def plot(self, column: str = "seconds", *, ax: "Axes | None" = None) -> "Axes":
         """A bar for each row, of any numeric column. Returns the Matplotlib axes."""
         if column not in NUMBERS:
             raise ValueError(f"column must be one of {', '.join(NUMBERS)}, not {column!r}.")
-        ax = canvas.axes(ax, (6.4, 1.3 + 0.42 * len(self.rows)))
+        ax = canvas.axes(ax, (8.0, 1.6 + 0.5 * len(self.rows)))
         values = [getattr(row, column) or 0.0 for row in self.rows]
         values = [value if math.isfinite(value) else 0.0 for value in values]
-        blue, red = canvas.COLOURS[:2]
-        colours = [
-            red if row.agrees is False else "#999999" if row.is_reference else blue
-            for row in self.rows
-        ]
-        ax.barh(range(len(values)), values, height=0.65, color=colours)
-        ax.margins(x=0.3)
+        methods = (row._plan.method if row._plan else "" for row in self.rows)
+        colours = [canvas.colour_of(method) for method in methods]
+        hatches = ["//" * (row.agrees is False) for row in self.rows]
+        ax.barh(range(len(values)), values, 0.65, color=colours, hatch=hatches, edgecolor="white")
+        ax.margins(x=0.5)
         sizes, start = [value for value in values if value > 0], 0.0
         if column != "objective" and sizes and max(sizes) > 100 * min(sizes):
             start = min(sizes) / 10
@@ -159,7 +183,13 @@ class Comparison:
             label = "  ".join(filter(None, [row._shown(column).rstrip("-"), remark]))
             at = (max(value, start), place)
             ax.annotate(label, at, (4, 0), textcoords="offset points", va="center")
-        ax.set_yticks(range(len(values)), [canvas.literal(row.name) for row in self.rows])
+        names = [
+            canvas.literal(row.name)
+            + (f"\n{canvas.literal(what_ran(row._plan), 70)}" if row._plan else "")
+            for row in self.rows
+        ]
+        ax.set_yticks(range(len(values)), names, fontsize="small")
+        canvas.footnote(ax, [self._unevenness()], width=60)
         ax.set(ylim=(len(values) - 0.4, -0.6), xlabel=column.replace("_", " "))
         ax.spines[["top", "right"]].set_visible(False)
         return ax

@@ -4,21 +4,23 @@ import difflib
 import re
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
 
 from cvxadmm.context.options import is_number
-from cvxadmm.cvxpy_internals import store_value, stored_value, values_kept
+from cvxadmm.cvxpy_internals import store_value, values_kept
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.driver import read_options
+from cvxadmm.driver.advice import one_block
 from cvxadmm.driver.table import METHODS
 from cvxadmm.plugin import solving
+from cvxadmm.plugin.warm_start import left_by
 from cvxadmm.reference.answers import Answer, leaves, read
 from cvxadmm.reference.comparison import Comparison
 from cvxadmm.reference.interrupts import Interruptible
@@ -104,17 +106,35 @@ def _own_answer(problem: cp.Problem, name: str, seconds: float, tolerance: float
     return read(problem, answer, tolerance)
 
 
+class _Entry(NamedTuple):
+    """One run of a comparison."""
+
+    label: str
+    method: str
+    options: dict[str, Any]
+
+
 def _ask_method(
-    problem: cp.Problem, name: str, options: dict[str, object], tolerance: float
+    problem: cp.Problem, entry: _Entry, solved: list[cp.Variable], tolerance: float
 ) -> Answer:
+    """`solved` are the variables whose values an earlier solve left."""
+    name, method, options = entry
     with _borrowed(problem):
+        for variable in [] if options.get("warm_start") else solved:
+            store_value(variable, None)
         # The same model, with a status, statistics and warm-start memory of its own.
         copy, began = cp.Problem(problem.objective, problem.constraints), time.perf_counter()
         try:
-            copy.solve(method=name, **options)
+            copy.solve(method=method, **options)
         except (ValueError, cp.SolverError) as error:
             return Answer(name, False, "unsupported", _first_line(error))
-        return _own_answer(copy, name, time.perf_counter() - began, tolerance)
+        answer = _own_answer(copy, name, time.perf_counter() - began, tolerance)
+        result = copy.solver_stats.extra_stats
+        silenced = one_block(
+            read_options(method, options), result.plan, len(result.x), result.y.size
+        )
+        answer.note = " ".join(filter(None, [silenced, answer.note]))
+        return answer
 
 
 def _names(given: Any, what: str) -> list[str]:
@@ -124,27 +144,42 @@ def _names(given: Any, what: str) -> list[str]:
     return names
 
 
-def _share_options(methods: list[str], options: dict[str, object]) -> list[dict[str, object]]:
-    """Each method's options. One that belongs to only some of the methods goes only to them."""
-    owned = {option for name in methods if name in METHODS for option in METHODS[name].options}
-    shares = []
-    for name in methods:
-        own = METHODS[name].options if name in METHODS else {}
-        shares.append({k: value for k, value in options.items() if k in own or k not in owned})
-        read_options(name, shares[-1])
-    return shares
+def _entry(label: str, given: object) -> _Entry:
+    """A dict's item. Its value is options, with the method among them unless the label is one; or
+    a method's name; or a method itself, as in `METHODS`."""
+    if isinstance(given, type) and given in METHODS.values():
+        given = given.name  # type: ignore[attr-defined]
+    if isinstance(given, str):
+        return _Entry(label, given, {})
+    if not isinstance(given, Mapping):
+        raise TypeError(f"methods[{label!r}] must be a dict of options, not {given!r}.")
+    options = dict(given)
+    if "method" not in options and label not in METHODS:
+        raise ValueError(f'methods[{label!r}] needs a method, as in {{"method": "admm"}}.')
+    return _Entry(label, str(options.pop("method", label)), options)
 
 
-def _holds_last_solution(problem: cp.Problem) -> bool:
-    """Were the variables' values left by a solve, rather than set by the user?"""
-    written = problem.solution.primal_vars if problem.solution else {}
-    dense = [variable for variable in problem.variables() if variable.sparse_idx is None]
-    return bool(written) and all(stored_value(v) is written.get(v.id) for v in dense)
+def _entries(methods: Any, shared: dict[str, object]) -> list[_Entry]:
+    """The runs, with checked options. A shared one that only some methods take goes to those."""
+    if isinstance(methods, Mapping):
+        entries = [_entry(str(label), given) for label, given in methods.items()]
+    else:
+        entries = [_Entry(name, name, {}) for name in _names(methods, "methods")]
+    if not entries:
+        raise ValueError("methods must name at least one method.")
+    own = [METHODS[e.method].options if e.method in METHODS else {} for e in entries]
+    owned = {option for options in own for option in options}
+    for entry, takes in zip(entries, own, strict=True):
+        for name, value in shared.items():
+            if name in takes or name not in owned:
+                entry.options.setdefault(name, value)
+        read_options(entry.method, entry.options)
+    return entries
 
 
 def compare(
     problem: cp.Problem,
-    methods: Iterable[str] = ("sgs-admm",),
+    methods: Iterable[str] | Mapping[str, Any] = ("sgs-admm",),
     references: Iterable[str] | None = None,
     *,
     tolerance: float = TOLERANCE,
@@ -152,9 +187,12 @@ def compare(
 ) -> Comparison:
     """Solve a CVXPY problem with each method and each reference solver, and leave it as it was.
 
-    The references default to that of `check=True`, and the options go to the methods. Answers
-    agree if their statuses do, and objectives and feasibility do to the relative `tolerance`.
-    Values that an earlier solve left in the variables give no head start, unless warm_start=True.
+    `methods` is a list of names, or a dict such as {"label": {"method": "admm", "rho": 10}}. The
+    `options` go to every method that takes them, unless its dict has its own.
+
+    The references default to that of `check=True`. Answers agree if their statuses do, and
+    objectives and feasibility do to the relative `tolerance`. Values that an earlier solve left in
+    the variables give no head start, unless warm_start=True.
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(
@@ -163,15 +201,14 @@ def compare(
         )
     if not (is_number(tolerance) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
-    methods = _names(methods, "methods")
-    if not methods:
-        raise ValueError("methods must name at least one method.")
+    entries = _entries(methods, options)
     references = None if references is None else _names(references, "references")
-    shares = _share_options(methods, {"warm_start": not _holds_last_solution(problem), **options})
-    Decomposition.of(problem).partition(options.get("blocks"))  # bad input is an error, not a row
+    decomposition = Decomposition.of(problem)  # bad input is an error, not a row
+    for entry in entries:
+        decomposition.partition(entry.options.get("blocks"))
 
-    runs = zip(methods, shares, strict=True)
-    answers = [_ask_method(problem, name, share, tolerance) for name, share in runs]
+    solved = [v for v in problem.variables() if left_by(problem, v) is not None]
+    answers = [_ask_method(problem, entry, solved, tolerance) for entry in entries]
     return judge(answers + _ask_references(problem, references, tolerance), tolerance)
 
 

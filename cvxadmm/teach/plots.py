@@ -1,4 +1,4 @@
-"""Plots of convergence, of the blocks and of eigenvalues. Each takes and returns axes."""
+"""Plots of the blocks and of eigenvalues. Each takes and returns axes."""
 
 from collections.abc import Iterable, Mapping
 from itertools import cycle, groupby
@@ -8,101 +8,20 @@ import cvxpy as cp
 import numpy as np
 
 from cvxadmm.blocks import BlockProblem
-from cvxadmm.driver import Result
 from cvxadmm.model import Model
 from cvxadmm.operators import stack_rows
 from cvxadmm.plugin.solving import prepare
-from cvxadmm.reference import Comparison
 from cvxadmm.support import canvas
 from cvxadmm.support.arrays import Array
-from cvxadmm.support.canvas import COLOURS, literal
+from cvxadmm.support.canvas import COLOURS, colour_of, literal
 from cvxadmm.teach.matrices import iteration_matrix, moving_eigenvalues
 from cvxadmm.teach.structure import occupied
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-QUANTITIES = ("residual", "primal_residual", "dual_residual", "objective", "rho")
 # The picture of a matrix has at most this many cells a side, and this many labels.
 CELLS, LABELS = 240, 12
-
-
-def _result(run: object) -> Result:
-    if isinstance(run, cp.Problem):
-        run = run.solver_stats and run.solver_stats.extra_stats
-        if not isinstance(run, Result):
-            raise ValueError("Solve the problem with one of cvxadmm's methods first.")
-    if not isinstance(run, Result):
-        raise TypeError(f"Expected a Result or a solved problem, but got {type(run).__name__}.")
-    return run
-
-
-def _labelled(runs: object) -> list[tuple[str, Result]]:
-    if isinstance(runs, Comparison):
-        return [(row.name, row.result) for row in runs.rows if row.result is not None]
-    if isinstance(runs, Mapping):
-        return [(str(label), _result(run)) for label, run in runs.items()]
-    results = [_result(run) for run in (runs if isinstance(runs, Iterable) else [runs])]
-    return [(result.plan.method, result) for result in results]
-
-
-def _series(result: Result, quantity: str) -> Array:
-    history = result.history
-    if quantity == "residual":
-        return np.maximum(history["primal_residual"], history["dual_residual"])
-    return history[quantity]
-
-
-def plot_convergence(
-    results: object,
-    quantity: str | None = None,
-    *,
-    against: str = "iteration",
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """The history of one run, or of several side by side.
-
-    `results` is a `Result` or a solved problem, a list of them, a dict of them by label, or a
-    `Comparison`. `quantity` is "primal_residual", "dual_residual", "residual" (the larger of the
-    two), "objective" or "rho". By default one run shows both residuals, and several the larger.
-    `against` is "iteration" or "seconds".
-    """
-    if quantity not in (None, *QUANTITIES):
-        raise ValueError(f"quantity must be one of {', '.join(QUANTITIES)}, not {quantity!r}.")
-    if against not in ("iteration", "seconds"):
-        raise ValueError(f"against must be 'iteration' or 'seconds', not {against!r}.")
-    runs = _labelled(results)
-    if not runs:
-        raise ValueError("There is no result to plot.")
-    ax, shown = canvas.axes(ax), quantity or "residual"
-    curves = [(label, result, shown) for label, result in runs]
-    if quantity is None and len(runs) == 1:
-        label, result = runs[0]
-        curves = [(name.replace("_", " "), result, name) for name in QUANTITIES[1:3]]
-        ending = f"{result.iterations:,} iterations" + " and a Newton finish" * result.plan.polished
-        ax.set_title(f"{literal(label)}: {result.status} after {ending}")
-    positive = False
-    for label, result, name in curves:
-        values, number = _series(result, name), len(ax.lines)
-        positive |= bool((values > 0).any())
-        ax.plot(
-            result.history[against],
-            values,
-            label=literal(label).lstrip("_"),
-            color=COLOURS[number % len(COLOURS)],
-            linestyle=("-", "--", ":")[number // len(COLOURS) % 3],
-            marker="o" if values.size < 15 else None,
-            markersize=4,
-        )
-    if shown != "objective" and positive:
-        ax.set_yscale("log", nonpositive="mask")
-    if against == "iteration" and ax.get_xscale() == "linear":
-        ax.locator_params(axis="x", integer=True)
-    larger = shown == "residual" and len(curves) == len(runs)
-    ax.set(xlabel=against, ylabel="larger residual" if larger else shown.replace("_", " "))
-    ax.grid(True, alpha=0.25)
-    ax.legend()
-    return ax
 
 
 def _row_bands(model: Model) -> list[tuple[str, int, int]]:
@@ -221,10 +140,10 @@ def plot_eigenvalues(
     ax.axhline(0, color="#BBBBBB", linewidth=0.6, zorder=1)
     ax.axvline(0, color="#BBBBBB", linewidth=0.6, zorder=1)
     styles = zip(cycle(COLOURS), cycle("os^Dv"))
-    for (label, values), (colour, marker) in zip(spectra.items(), styles, strict=False):
+    for (label, values), (spare, marker) in zip(spectra.items(), styles, strict=False):
         radius = np.abs(values).max(initial=0.0)
         text = f"{literal(label).lstrip('_')}: radius {radius:.4f}".removeprefix(": ")
-        size = 55 if values.size < 50 else 18
+        size, colour = 55 if values.size < 50 else 18, colour_of(label, spare)
         ax.scatter(
             values.real, values.imag, size, colour, marker=marker, label=text, zorder=3, alpha=0.85
         )

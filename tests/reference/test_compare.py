@@ -252,3 +252,43 @@ def test_a_reference_starts_from_no_values(tail):
     assert problem.solver_stats.extra_stats.comparison.agree
     assert cvxadmm.compare(problem, references=["CLARABEL", "SCS"]).agree
     np.testing.assert_array_equal(w.value, ours)
+
+
+def test_each_run_can_have_its_own_options():
+    runs = {f"ρ = {rho}": {"method": "admm", "rho": rho} for rho in (0.1, 10)}
+    runs |= {"gbs-admm": {"alpha": 0.5}, "plain": "admm"}
+    found = cvxadmm.compare(projection()[0], runs, textbook=True, blocks="terms", rho=2)
+    assert found.agree and [row.name for row in found.rows[:4]] == list(runs)
+    assert [row.result.history["rho"][0] for row in found.rows[:4]] == [0.1, 10, 2, 2]
+    assert runs["ρ = 10"] == {"method": "admm", "rho": 10}
+    for bad, error, words in [
+        ({"a": {"rho": 1}}, ValueError, "needs a method"),
+        ({"a": {"method": "admm", "alpha": 0.5}}, ValueError, "belongs to gbs-admm"),
+        ({"a": 3}, TypeError, "dict of options"),
+    ]:
+        with pytest.raises(error, match=words):
+            cvxadmm.compare(projection()[0], bad)
+
+
+def test_the_table_of_methods_stands_for_their_names():
+    found = cvxadmm.compare(projection()[0], cvxadmm.METHODS, [], max_iter=2)
+    assert [row.name for row in found.rows] == list(cvxadmm.METHODS)
+    assert all(row.result.plan.method == row.name for row in found.rows if row.result)
+
+
+def test_every_form_says_what_ran_and_how_to_level_it():
+    random, x = np.random.default_rng(0), cp.Variable(30)
+    A = random.random((12, 30))
+    problem = cp.Problem(cp.Minimize(random.random(30) @ x), [A @ x == A.sum(axis=1), x >= 0])
+    found = cvxadmm.compare(problem, ["sgs-admm", "admm"], ["CLARABEL"])
+    expected = [("merged", 2, "acceleration, finish"), ("two groups", 2, "acceleration")]
+    assert [(row.route, row.blocks, row.aids) for row in found] == [*expected, (None, None, None)]
+    line = "The runs differ in finish, route. To level them, pass polish=False, blocks=N or"
+    for text in (str(found), found._repr_html_()):
+        assert line in text and "acceleration, finish" in text and "merged" in text
+    first = next(csv.DictReader(io.StringIO(found.to_csv())))
+    assert (first["route"], first["blocks"], first["aids"]) == tuple(map(str, expected[0]))
+    assert list(found.to_pandas()["blocks"][:2]) == [2, 2]
+    level = {"polish": False, "accelerate": False, "blocks": "terms"}
+    found = cvxadmm.compare(problem, ["sgs-admm", "admm"], [], max_iter=20, **level)
+    assert "differ" not in str(found) and {row.aids for row in found} == {"none"}

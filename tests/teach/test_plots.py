@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import cvxadmm
 from cvxadmm import Block, BlockProblem, prox
 from cvxadmm.operators import Dense, Kronecker, MatrixFree, Sparse, Stacked
+from cvxadmm.support.canvas import METHOD_COLOURS, colour_of
 from cvxadmm.teach.structure import occupied
 
 COLUMNS = np.array([[1.0, 1, 1], [1, 1, 2], [1, 2, 2]])
@@ -115,3 +116,49 @@ def test_importing_loads_no_optional_package():
     heavy = "{'matplotlib', 'pandas', 'tqdm', 'dask', 'distributed'}"
     code = f"import sys, cvxadmm; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def small_print(ax):
+    return " ".join(" ".join(text.get_text() for text in ax.texts).split())
+
+
+def test_a_method_keeps_its_colour_and_its_runs_differ_in_dashes():
+    assert len({colour_of(name) for name in METHOD_COLOURS}) == 14
+    assert METHOD_COLOURS.keys() <= cvxadmm.METHODS.keys()
+    methods = ["rp-admm", "sgs-admm", "rp-admm"]
+    lines = cvxadmm.plot_convergence([three_blocks().solve(m, max_iter=5) for m in methods]).lines
+    assert [line.get_color() for line in lines] == [colour_of(name) for name in methods]
+    assert lines[0].get_linestyle() != lines[2].get_linestyle()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_suboptimality_is_drawn_against_work_with_the_tolerance(sign):
+    x = cp.Variable(3)
+    objective = cp.Minimize(cp.sum_squares(x)) if sign > 0 else cp.Maximize(-cp.sum_squares(x))
+    problem = cp.Problem(objective, [cp.sum(x) == 6])
+    found = cvxadmm.compare(problem, ["sgs-admm", "admm"], ["CLARABEL"], blocks=3, textbook=True)
+    ax = drawn(cvxadmm.plot_convergence(found, "suboptimality", x="block_updates"))
+    history = found.rows[0].result.history
+    assert np.array_equal(ax.lines[0].get_xdata(), 5 * history["iteration"])
+    expected = np.abs(history["objective"] - 12) / 12
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), expected, atol=1e-7)
+    assert list(ax.lines[-1].get_ydata()) == [1e-3, 1e-3]
+    assert "sgs-admm: sweep in place; 3 blocks" in small_print(ax)
+    assert all("differ in number of blocks" in small_print(a) for a in (ax, found.plot()))
+
+
+def test_seeds_are_drawn_as_a_band_about_their_median():
+    options = {"textbook": True, "max_iter": 20}
+    runs = [three_blocks().solve("rp-admm", seed=seed, **options) for seed in range(3)]
+    ax = drawn(cvxadmm.plot_convergence({"random": runs}, "primal_residual"))
+    values = np.array([run.history["primal_residual"] for run in runs])
+    assert np.array_equal(ax.lines[0].get_ydata(), np.median(values, axis=0))
+    edge = ax.collections[0].get_paths()[0].vertices
+    assert set(edge[edge[:, 0] == 7, 1]) == {values[:, 6].min(), values[:, 6].max()}
+    for bad, words in [
+        ({"quantity": "suboptimality"}, "needs optimum"),
+        ({"x": "time"}, "block_updates"),
+        ({"tolerance": 0}, "positive"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            cvxadmm.plot_convergence(runs, **bad)
