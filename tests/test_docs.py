@@ -47,6 +47,12 @@ def test_the_code_runs(page, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
 
 
+def test_the_readme_shows_what_its_model_prints(capsys):
+    text = (ROOT / "README.md").read_text("utf-8")
+    exec(script(text), {})
+    assert f"```text\n{capsys.readouterr().out}```" in text
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.S)
