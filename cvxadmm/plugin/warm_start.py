@@ -22,7 +22,7 @@ from cvxadmm.support.arrays import Array
 _LEFT: dict[int, tuple[weakref.ref, int, str]] = {}
 
 
-def _checksum(value: np.ndarray) -> int:
+def _checksum(value: Any) -> int:
     return zlib.crc32(value.tobytes("A"))
 
 
