@@ -97,6 +97,13 @@ def sweeps_over_blocks() -> None:
             _solve(cp.norm1(x), A @ x == A.sum(axis=1), method=method, blocks=2, max_iter=2)
 
 
+def many_small_blocks() -> None:
+    xs = [cp.Variable(3) for _ in range(12)]
+    cost = sum(cp.sum_squares(_dense(4, 3) @ x - k) + cp.norm1(x) for k, x in enumerate(xs))
+    for method in ("sgs-admm", "prox-jacobi-admm"):
+        _solve(cost, sum(xs) == 1, method=method, blocks="variables", max_iter=2)
+
+
 KINDS = (
     dense_regressions,
     linear_programs,
@@ -107,6 +114,7 @@ KINDS = (
     sparse_sweeps,
     sparse_factorisations,
     sweeps_over_blocks,
+    many_small_blocks,
 )
 
 

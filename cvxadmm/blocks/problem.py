@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cvxadmm.blocks.block import Block, DeferredBlock, label
 from cvxadmm.blocks.flatten import flatten
 from cvxadmm.blocks.loading import check_block, loaded_block
-from cvxadmm.blocks.printing import as_html, as_text, summary
+from cvxadmm.blocks.printing import Display, summary
 from cvxadmm.blocks.split import BlockOfModel, ObjectiveSplit
 from cvxadmm.model import Model
 from cvxadmm.operators import Operator
@@ -30,6 +30,7 @@ class BlockProblem:
     b: Array
     #: Does any block come from `Block.deferred`?
     is_deferred = False
+    _misfit_weights: Array | None = None
 
     def __init__(self, blocks: Iterable[Block], b: ArrayLike, H: MatrixLike | None = None) -> None:
         self.blocks = list(blocks)
@@ -62,10 +63,13 @@ class BlockProblem:
             raise ValueError(f"H has shape {self.H.shape}, but the blocks have {size} entries.")
 
     @classmethod
-    def from_model(cls, model: Model) -> "BlockProblem":
-        """A view of a flat model. Its blocks and H are worked out on first use."""
+    def from_model(cls, model: Model, misfit_weights: Array | None = None) -> "BlockProblem":
+        """A view of a flat model. Its blocks and H are worked out on first use.
+
+        The weights are those whose roots were multiplied into the rows of C and d.
+        """
         problem = cls.__new__(cls)
-        problem.model, problem.b = model, model.b
+        problem.model, problem.b, problem._misfit_weights = model, model.b, misfit_weights
         return problem
 
     # A problem starts with either its blocks and H or its model, and derives the other.
@@ -80,7 +84,7 @@ class BlockProblem:
 
     @cached_property
     def _split(self) -> ObjectiveSplit:
-        return ObjectiveSplit(self.model)
+        return ObjectiveSplit(self.model, self._misfit_weights)
 
     @cached_property
     def model(self) -> Model:
@@ -107,11 +111,19 @@ class BlockProblem:
     def _summary(self) -> str:
         return summary(self.blocks, self.b.size)
 
+    def _display(self) -> Display:
+        names = (
+            self.model.row_names if "model" in vars(self) else []
+        )  # never load in order to print
+        return Display(
+            self.blocks, self.b, self.H, [slice(start, stop) for _, start, stop in names]
+        )
+
     def __str__(self) -> str:
-        return as_text(self.blocks, self.b.size, coupled=self.H is not None)
+        return self._display().text()
 
     def __repr__(self) -> str:
         return f"<BlockProblem: {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        return as_html(self.blocks, self.b.size, coupled=self.H is not None)
+        return self._display().html()

@@ -61,8 +61,12 @@ def choice(default: str | None, *words: str) -> Option:
 
 def _is_blocks(value: Any) -> bool:
     if isinstance(value, str):
-        return value in ("auto", "variables")
+        return value in ("auto", "variables", "terms")
     return is_count(value) or (isinstance(value, list | tuple) and len(value) > 0)
+
+
+def is_by_terms(blocks: Any) -> bool:
+    return isinstance(blocks, str) and blocks == "terms"
 
 
 _TOLERANCE = Option(None, lambda v: is_number(v) and 0 <= v < 1, "a number from 0 up to 1")
@@ -76,10 +80,11 @@ SHARED = {
     "progress": switch(),
     "warm_start": switch(True),
     "polish": switch(None),
+    "accelerate": switch(True),
     "rho": positive(),
     "step": positive(),
     "blocks": Option(
-        None, _is_blocks, "'auto', 'variables', a count, or a list of lists of variables"
+        None, _is_blocks, "'auto', 'variables', 'terms', a count, or a list of lists of variables"
     ),
     "textbook": switch(),
     "callback": Option(None, callable, "a function of one iterate"),
@@ -101,6 +106,7 @@ class Options:
     progress: bool = False
     warm_start: bool = True
     polish: bool | None = None
+    accelerate: bool = True
     rho: float | None = None
     step: float | None = None
     blocks: Any = None
@@ -111,6 +117,10 @@ class Options:
     client: Any = None
     #: The method's own options, with their defaults filled in.
     own: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def may_accelerate(self) -> bool:
+        return bool(self.accelerate) and not self.textbook
 
     @property
     def tolerances(self) -> tuple[float, float]:

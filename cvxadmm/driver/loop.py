@@ -13,12 +13,13 @@ from cvxadmm.driver.acceleration import accelerate
 from cvxadmm.driver.log import Log
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
-from cvxadmm.driver.starting import feasibility_problem
+from cvxadmm.driver.starting import feasibility_problem, kind_of_start
 from cvxadmm.driver.table import METHODS
 from cvxadmm.finish import Ray
 from cvxadmm.finish.schedule import FinishSchedule
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.model import Model, Point
+from cvxadmm.support.blame import warn_caller
 from cvxadmm.support.clock import TimeUp
 from cvxadmm.verify.claims import Audit
 from cvxadmm.verify.confirmation import Confirmation, tightened
@@ -51,6 +52,7 @@ class Run:
         self.kind, self.options, self.log = METHODS[name], setup.options, Log(setup)
         self.confirmation, self.search = Confirmation(setup, audit), CertificateSearch()
         self.plan, self.iteration = Plan.not_begun(name), 0
+        self.warm_start = kind_of_start(setup)
         self.method: Algorithm | None = None
         self.status: str | None = None
         self.message = ""
@@ -78,11 +80,16 @@ class Run:
             method.plan.events[:0] = self.plan.events
             self.log.say(f"switching to: {method.plan.route}")
         self.method, self.plan, self.accelerator = method, method.plan, accelerate(method)
+        self.plan.warm_start = self.warm_start
+        self.plan.is_chosen = method.name != self.kind.name
         if not self.options.textbook:
             self.plan.acceleration = self.plan.acceleration or method.acceleration
 
     def begin(self) -> None:
         self._adopt(self.kind.begin(self.setup))
+        model = self.setup.model
+        if warning := advice.one_block(self.options, self.plan, len(model.parts), model.b.size):
+            warn_caller(warning)
         self.log.begin(self.plan)
 
     def close(self) -> None:
@@ -115,6 +122,7 @@ class Run:
         with np.errstate(all="ignore"):
             self.accelerator.advance(count)
             self.iteration += count
+            self.log.count(method.effort(count))
             report = self._measure(method)
             if not report.finite:
                 self._diverge()
@@ -128,7 +136,10 @@ class Run:
         return Iterate(self.iteration, method.rho, report, setup)
 
     def _measure(self, method: Algorithm) -> Report:
-        return self.certifier.measure(method.point())
+        report = self.certifier.measure(method.point())
+        if report.finite and (shown := method.dual_residual()) is not None:
+            report.dual_residual = shown
+        return report
 
     def _judge(self, method: Algorithm, report: Report) -> None:
         options, iteration = self.options, self.iteration
