@@ -109,7 +109,7 @@ class RotatedScaling(ConeScaling):
 
     def factors(self, r: Array) -> list[Entries]:
         # As one matrix of cosh and sinh, it would lose the smaller side to rounding.
-        j, on = np.maximum(self.axis, 1), 1.0 * (self.axis > 0)
+        j, on = np.maximum(self.axis, 1), (self.axis > 0).astype(float)
         apart: Entries = [(on, 0, j), (on, j, 0), (1 - 2 * on, j, j)]
         half = 1 - on / 2
         return [apart, [(half * np.exp(-r), 0, 0), (half * np.exp(r), j, j)], apart]
@@ -179,7 +179,7 @@ def _matrix(size: int, cones: ConeScaling, entries: Entries) -> sp.csr_array:
         rows, row_scale = (np.take_along_axis(a, i, 1).ravel() for a in (cones.index, cones.scale))
         ends, end_scale = (np.take_along_axis(a, j, 1).ravel() for a in (cones.index, cones.scale))
         if np.array_equal(rows, ends):
-            diagonal[rows] = values.ravel()
+            diagonal[rows.astype(np.intp)] = values.ravel()
         else:
             off += sp.csr_array((values.ravel() * end_scale / row_scale, (rows, ends)), off.shape)
     return sp.csr_array(off + sp.diags_array(diagonal))
@@ -223,7 +223,7 @@ class ScaledCones:
         self.R, self.R_inverse = list(map(on_rows, self.G)), list(map(on_rows, self.inverse))
         moved = replace(model, terms=[]).shifted(self.apex)
         free = slacks.others(n)
-        A, P, C, q, b = moved.A.scaled(right=1.0 * free), moved.P, moved.C, moved.q, moved.b
+        A, P, C, q, b = moved.A.scaled(right=free.astype(float)), moved.P, moved.C, moved.q, moved.b
         for factor in self.R:
             A, b = _times(factor, A), factor @ b
         for factor in self.inverse:

@@ -126,7 +126,7 @@ class _Entry(NamedTuple):
 
 
 def _ask_method(
-    problem: cp.Problem, entry: _Entry, solved: list[cp.Variable], tolerance: float
+    problem: cp.Problem, entry: _Entry, solved: list[cp.Variable], tolerance: float, gp: bool
 ) -> Answer:
     """`solved` are the variables whose values an earlier solve left."""
     name, method, options = entry
@@ -136,7 +136,7 @@ def _ask_method(
         # The same model, with a status, statistics and warm-start memory of its own.
         copy, began = cp.Problem(problem.objective, problem.constraints), time.perf_counter()
         try:
-            copy.solve(method=method, **options)
+            copy.solve(method=method, gp=gp, **options)
         except (ValueError, cp.SolverError) as error:
             return Answer(name, False, "unsupported", _first_line(error))
         answer = _own_answer(copy, name, time.perf_counter() - began, tolerance)
@@ -220,10 +220,9 @@ def compare(
     for run in entries:  # bad input is an error, not a row
         blocks = run.options.get("blocks")
         decomposition.partition(form.blocks(blocks) if form else blocks)
-        run.options.update({"gp": True} if gp else {})
 
     solved = [v for v in problem.variables() if left_by(problem, v) is not None]
-    answers = [_ask_method(problem, run, solved, tolerance) for run in entries]
+    answers = [_ask_method(problem, run, solved, tolerance, gp) for run in entries]
     return judge(answers + _ask_references(problem, references, tolerance, gp), tolerance)
 
 

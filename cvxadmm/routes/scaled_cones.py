@@ -59,7 +59,7 @@ class MergedOnCones(Algorithm):
         paid = (iteration - self.began) * ((self.work or 0) + 10 * CALL) >= price
         if iteration < self.next_look or not paid or self.changes >= MOST_CHANGES:
             return False
-        self.next_look = SPACING * iteration
+        self.next_look = int(SPACING * iteration)
         return True
 
     @cached_property
