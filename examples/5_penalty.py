@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxadmm
+from cvxadmm.support.canvas import METHOD_COLOURS
 
 plt.style.use("cvxadmm.slides")
 print(__doc__)
@@ -24,15 +25,15 @@ f = alpha * cp.sum_squares(x) + cp.sum_squares(A @ x - b) / (2 * mu)
 problem = cp.Problem(cp.Minimize(cp.norm1(z) + f), [x - z == 0])
 curvatures = 2 * alpha, 2 * alpha + 1 / mu
 
-problem.solve(method="sgs-admm", eps_rel=1e-11)
+problem.solve(method="sgs-admm", polish=True, eps_rel=1e-11)  # only to know the solution
 x_star, y_star = x.value, problem.constraints[0].dual_value
 
 
 def errors(rho, **options):
     """ρ‖x − x*‖² + ‖y − y*‖²/ρ, which is what the bound is about, until it has fallen by 1e-10."""
     found = [rho * x_star @ x_star + y_star @ y_star / rho]
-    options |= {"textbook": True, "warm_start": False, "eps_rel": 1e-12, "max_iter": 3000}
-    for step in cvxadmm.iterate(problem, "admm", rho=rho, **options):
+    options |= {"textbook": True, "blocks": "variables", "warm_start": False, "eps_rel": 1e-12}
+    for step in cvxadmm.iterate(problem, "admm", rho=rho, max_iter=3000, **options):
         found.append(rho * np.sum((step.x[1] - x_star) ** 2) + np.sum((step.y - y_star) ** 2) / rho)
         if found[-1] < 1e-10 * found[0]:
             break
@@ -40,7 +41,7 @@ def errors(rho, **options):
 
 
 best = cvxadmm.best_penalty(*curvatures)
-penalties = [1, 2, best, 10, 20, 50, 100, 300]
+penalties = [2, best, 10, 20, 50, 100, 300]
 exact = {rho: errors(rho) for rho in penalties}
 linearised = {rho: errors(rho, proximal=[None, "gradient"]) for rho in penalties}
 bounds = np.array([cvxadmm.linear_rate(rho, *curvatures) for rho in penalties])
@@ -54,26 +55,30 @@ for k, rho in enumerate(penalties):
     print(f"{rho:8.3g}{bounds[k]:10.4f}{worst[k]:10.4f}{mean[k]:10.4f}{counts}")
 assert (worst <= bounds).all()
 
-figure, (run, rates, work) = plt.subplots(1, 3, figsize=(14, 4.6))
+colour = METHOD_COLOURS["admm"]
+figure, (run, rates) = plt.subplots(1, 2, figsize=(12, 4.6))
 figure.suptitle("Deng's bound on the rate holds, and ADMM usually beats it")
 bound = cvxadmm.linear_rate(100, *curvatures)
-run.semilogy(exact[100], label="measured")
-run.semilogy(bound ** np.arange(exact[100].size), "--", c="#333333", label=f"bound, {bound:.3f}ᵏ")
-run.set(title="One run, at ρ = 100", xlabel="iteration k", ylabel="squared error")
+run.semilogy(exact[100], color=colour, label="measured")
+run.semilogy(bound ** np.arange(exact[100].size), ":", c="black", label=f"bound, {bound:.3f}ᵏ")
+run.set(title="Textbook admm, at ρ = 100", xlabel="iteration k", ylabel="squared error")
 run.legend(loc="lower left")
 
-rates.semilogx(penalties, bounds, "--", color="#333333", label="bound")
-rates.semilogx(penalties, worst, "s-", color="C2", label="worst step")
-rates.semilogx(penalties, mean, "o-", color="C0", label="mean step")
+rates.semilogx(penalties, bounds, ":", color="black", label="bound")
+rates.semilogx(penalties, worst, "s--", color=colour, label="worst step")
+rates.semilogx(penalties, mean, "o-", color=colour, label="mean step")
 rates.set(title="The rate at each penalty", xlabel="ρ", ylabel="factor per iteration")
-rates.axvline(best, color="#999999", linestyle=":")
+rates.axvline(best, color="#999999", linewidth=1)
 rates.text(best / 1.1, 0.62, "best for\nthe bound", ha="right", color="#666666", fontsize=10)
 rates.legend(loc="lower right", handlelength=1.5)
 rates.set_ylim(0.58, 1.01)
-
-for label, runs in (("exact", exact), ("one gradient step", linearised)):
-    work.semilogx(penalties, [e.size - 1 for e in runs.values()], "o-", label=label)
-work.set(title="Exact against linearised updates of x", xlabel="ρ", ylabel="iterations to 1e-10")
-work.set_ylim(bottom=0)
-work.legend()
 figure.savefig("penalty.png")
+
+figure, work = plt.subplots(figsize=(8, 4.6))
+figure.suptitle("A linearised update is cheaper, but needs more iterations")
+for label, runs, style in (("exact", exact, "o-"), ("one gradient step", linearised, "s--")):
+    work.semilogx(penalties, [e.size - 1 for e in runs.values()], style, color=colour, label=label)
+work.set(title="Textbook admm on the elastic net", xlabel="ρ", ylabel="iterations to 1e-10")
+work.set_ylim(bottom=0)
+work.legend(title="update of x")
+figure.savefig("penalty_linearised.png")

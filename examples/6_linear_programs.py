@@ -7,12 +7,13 @@ the pace if it shrinks slowly. More blocks cost few extra iterations.
 """
 
 import warnings
+from functools import cache
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 
-import cvxadmm  # noqa: F401  (registers the methods)
+from cvxadmm.support.canvas import METHOD_COLOURS
 
 plt.style.use("cvxadmm.slides")
 warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -34,54 +35,69 @@ def run(problem, method, **options):
     return problem.solver_stats.extra_stats
 
 
+@cache
 def iterations(form, method="admm", rows=60, nonzeros=120, **options):
-    """The median count to a tolerance of 1e-2. A run that reaches the limit counts as the limit."""
+    """Each LP's count to a tolerance of 1e-2. A run that reaches the limit counts as the limit."""
     problems = [program(seed, rows, nonzeros) for seed in SEEDS]
-    return np.median(
-        [run(p, method, form=form, eps_rel=1e-2, **options).iterations for p in problems]
-    )
+    return [run(p, method, form=form, eps_rel=1e-2, **options).iterations for p in problems]
 
 
-figure, panels = plt.subplots(2, 3, figsize=(14, 8))
-figure.suptitle("Six ways to solve a linear program")
-WAYS = {"classic": ("admm", {}), "barrier": ("barrier-admm", {})}
-WAYS["4 blocks, random order"] = ("rp-admm", {"blocks": 4})
-
-problem, ax = program(0), panels[0, 0]
-print(f"{'':32}{'status':12}{'iterations':>10}{'objective':>12}")
-for form, colour in (("primal", "C0"), ("dual", "C1")):
-    for (way, (method, own)), dash in zip(WAYS.items(), ["-", "--", ":"], strict=True):
+figure, panels = plt.subplots(1, 2, figsize=(12, 4.6), sharex=True, sharey=True)
+figure.suptitle("All six are quick at first, then slow; the dual form needs fewer iterations")
+WAYS = {"admm": {}, "barrier-admm": {}, "rp-admm": {"blocks": 4}}
+problem = program(0)
+print(f"{'textbook runs':22}{'blocks':>6}  {'status':12}{'iterations':>10}{'objective':>12}")
+for ax, form in zip(panels, ("primal", "dual"), strict=True):
+    for method, own in WAYS.items():
         result = run(problem, method, form=form, eps_rel=1e-3, **own)
-        print(f"{f'{form}, {way}':32}{result.status:12}{result.iterations:10}{result.value:12.4f}")
-        residual = np.maximum(result.history["primal_residual"], result.history["dual_residual"])
+        history, count = result.history, result.plan.block_count
+        ending = f"{result.status:12}{result.iterations:10}{result.value:12.4f}"
+        print(f"{form:8}{method:14}{count:6}  {ending}")
+        residual = np.maximum(history["primal_residual"], history["dual_residual"])
+        style = {
+            "color": METHOD_COLOURS[method],
+            "linewidth": 1.4,
+            "label": f"{method}, {count} blocks",
+        }
         ax.semilogy(
-            result.history["iteration"],
-            residual,
-            colour + dash,
-            linewidth=1.4,
-            label=f"{form}, {way}",
+            history["iteration"], residual, "--" if method == "barrier-admm" else "-", **style
         )
-print(f"{'Clarabel':54}{problem.solve(solver='CLARABEL'):12.4f}")
-ax.set(title="All six, on one 60×120 LP", xlabel="iteration", ylabel="larger residual")
-ax.legend(fontsize=9.5)
-
-EFFECTS = [
-    ("Shape", "rows, for 120 columns", "rows", [20, 60, 100], "admm"),
-    ("Sparsity", "columns that make up b", "nonzeros", [6, 12, 30, 120], "admm"),
-    ("Step length", "multiplier's step tau", "step", [0.25, 0.5, 1.0, 1.6], "admm"),
-    ("Barrier schedule", "factor on mu", "mu_factor", [0.5, 0.9, 0.95, 0.98], "barrier-admm"),
-    ("Number of blocks", "blocks, in random order", "blocks", [1, 2, 4, 12], "rp-admm"),
-]
-print(f"\nIterations to 1e-2, the median of {len(SEEDS)} LPs:")
-for ax, (title, meaning, name, values, method) in zip(panels.flat[1:], EFFECTS, strict=True):
-    print(f"\n{meaning:26}" + "".join(f"{value:7}" for value in values))
-    for form, shift in (("primal", -0.2), ("dual", 0.2)):
-        counts = [iterations(form, method, **{name: value}) for value in values]
-        print(f"  {form:24}" + "".join(f"{count:7.0f}" for count in counts))
-        ax.bar_label(ax.bar(np.arange(len(values)) + shift, counts, 0.4, label=form), fontsize=9)
-    ax.set_xticks(range(len(values)), values)
-    ax.set(title=title, xlabel=meaning, ylabel="iterations")
-    ax.grid(False)
-    ax.margins(y=0.2)
-    ax.legend(loc="upper left", ncols=2)
+    ax.set(title=f"The {form} form of one 60×120 LP", xlabel="textbook iteration, ρ = 1")
+    ax.legend()
+panels[0].set_ylabel("larger residual")
+print(f"{'Clarabel':52}{problem.solve(solver='CLARABEL'):12.4f}")
 figure.savefig("linear_programs.png")
+
+EFFECTS = {
+    ("data", "Few rows are harder, and a very sparse solution is easier"): [
+        ("rows, for 120 columns", "rows", [20, 60, 100], "admm"),
+        ("columns that make up b", "nonzeros", [6, 12, 30, 120], "admm"),
+    ],
+    ("steps", "A longer multiplier step helps, and a slow barrier sets the pace"): [
+        ("multiplier's step tau", "step", [0.5, 1.0, 1.6], "admm"),
+        ("factor on mu", "mu_factor", [0.5, 0.9, 0.98], "barrier-admm"),
+    ],
+    ("blocks", "More blocks cost few extra iterations"): [
+        ("blocks of columns or rows", "blocks", [1, 4, 8], "rp-admm"),
+    ],
+}
+print(f"\nIterations to 1e-2, the median of {len(SEEDS)} LPs:")
+for (file, title), effects in EFFECTS.items():
+    figure = plt.figure(figsize=(3 + 4.5 * len(effects), 4.6))
+    figure.suptitle(title)
+    panels = figure.subplots(1, len(effects), squeeze=False)[0]
+    for ax, (meaning, name, values, method) in zip(panels, effects, strict=True):
+        print(f"\n{meaning:26}" + "".join(f"{value:7}" for value in values))
+        for form, shift, alpha in (("primal", -0.2, 0.9), ("dual", 0.2, 0.4)):
+            counts = np.array([iterations(form, method, **{name: value}) for value in values])
+            places, medians = np.arange(len(values)) + shift, np.median(counts, axis=1)
+            print(f"  {f'{method}, {form}':24}" + "".join(f"{count:7.0f}" for count in medians))
+            ax.bar(places, medians, 0.4, color=METHOD_COLOURS[method], alpha=alpha, label=form)
+            ax.plot(places, counts, "ko", markersize=5, markeredgecolor="white")
+        ax.set_xticks(range(len(values)), values)
+        ax.set(title=f"Textbook {method}: {len(SEEDS)} LPs, and their median", xlabel=meaning)
+        ax.set_ylabel(f"iterations to 1e-2, at most {LIMIT}")
+        ax.grid(False)
+        ax.margins(y=0.2)
+        ax.legend(loc="upper left", ncols=2)
+    figure.savefig(f"linear_programs_{file}.png")

@@ -2,7 +2,8 @@
 
 Lesson: write the model as you would for any solver. cvxadmm finds the blocks and their proximal
 operators, `check=` confirms the answer, and after a Parameter changes the last solve is the start
-of the next.
+of the next. At its defaults sgs-admm picks a route and may finish by Newton's method, so these
+counts are not those of the symmetric sweep. The plan says what ran.
 """
 
 import cvxpy as cp
@@ -14,23 +15,27 @@ import cvxadmm  # noqa: F401  (registers the methods)
 plt.style.use("cvxadmm.slides")
 print(__doc__)
 rng = np.random.default_rng(0)
-figure = plt.figure(figsize=(14, 7.6))
-figure.suptitle("Four models, each confirmed by a reference solver")
+figure = plt.figure(figsize=(14, 8))
+figure.suptitle("Default sgs-admm agrees with a reference solver on four models")
 (first, second), (third, fourth) = figure.subfigures(2, 2, height_ratios=[1, 1.3])
-print(f"{'model':12}{'objective':>12}{'iterations':>12}  {'reference':10}{'difference':>11}  agree")
+print(
+    f"{'model':12}{'objective':>12}{'iterations':>12}  {'reference':10}{'difference':>11}  what ran"
+)
+ran = {}
 
 
 def solve(name, problem, check=True):
     problem.solve(method="sgs-admm", check=check)
     comparison = problem.solver_stats.extra_stats.comparison
-    ours = comparison["sgs-admm"]
+    ours, plan = comparison["sgs-admm"], problem.solver_stats.extra_stats.plan
+    ran[name] = f"route: {plan.route}; aids: {', '.join(plan.aids) or 'none'}"
     found = f"{name:12}{ours.objective:12.6g}{ours.iterations:12}"
-    print(f"{found}  {comparison.baseline:10}{ours.objective_error:11.1e}  {comparison.agree}")
+    print(f"{found}  {comparison.baseline:10}{ours.objective_error:11.1e}  {ran[name]}")
     assert comparison.agree
 
 
 def show(place, title, images, **colours):
-    place.suptitle(title, fontsize=14)
+    place.suptitle(title, fontsize=13, fontweight="normal")
     for ax, (label, image) in zip(place.subplots(1, 3), images.items(), strict=True):
         ax.imshow(image, interpolation="nearest", **colours)
         ax.set_title(label)
@@ -46,7 +51,7 @@ pca = cp.Problem(cp.Minimize(cp.normNuc(L) + cp.sum(cp.abs(S)) / 6), [L + S == M
 solve("robust PCA", pca, check="SCS")
 rank = np.linalg.matrix_rank(L.value, tol=1e-2)
 images = {"observed": M, f"= rank {rank}": L.value, "+ sparse": S.value}
-show(first, "Robust PCA", images, cmap="RdBu_r", vmin=-2, vmax=2)
+show(first, f"Robust PCA\n{ran['robust PCA']}", images, cmap="RdBu_r", vmin=-2, vmax=2)
 
 # Denoising by total variation, which keeps edges sharp.
 i, j = np.mgrid[:64, :64]
@@ -56,7 +61,7 @@ clean = (
 noisy, U = clean + 0.15 * rng.standard_normal(clean.shape), cp.Variable(clean.shape)
 solve("denoising", cp.Problem(cp.Minimize(cp.sum_squares(U - noisy) + 0.35 * cp.tv(U))))
 images = {"original": clean, "noisy": noisy, "restored": U.value}
-show(second, "Total variation denoising", images, cmap="gray", vmin=0, vmax=1)
+show(second, f"Total variation denoising\n{ran['denoising']}", images, cmap="gray", vmin=0, vmax=1)
 
 # A long-only portfolio under a factor model of risk, along its efficient frontier.
 factors, own = 0.06 * rng.standard_normal((100, 5)) + 0.03, rng.uniform(0.05, 0.25, 100)
@@ -70,7 +75,7 @@ frontier = []
 for aversion.value in np.geomspace(0.05, 300, 30):
     portfolio.solve(method="sgs-admm")
     frontier.append((variance.value**0.5, returns @ w.value))
-third.suptitle("Portfolio", fontsize=14)
+third.suptitle(f"Portfolio\n{ran['portfolio']}", fontsize=13, fontweight="normal")
 ax = third.subplots()
 ax.plot(*100 * np.array(frontier).T, label="efficient frontier")
 ax.scatter(100 * risks, 100 * returns, 14, "#999999", label="single assets")
@@ -91,7 +96,7 @@ for _ in range(70):
     control.solve(method="sgs-admm")
     trip.append([*state.value, force.value[0, 0]])
     state.value = A @ state.value + B @ force.value[:, 0]
-fourth.suptitle("Control with a Parameter", fontsize=14)
+fourth.suptitle(f"Control with a Parameter\n{ran['control']}", fontsize=13, fontweight="normal")
 ax = fourth.subplots()
 ax.plot(
     dt * np.arange(70), trip, label=["position", "velocity (at least −1.2)", "force (within ±1)"]
