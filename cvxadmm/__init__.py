@@ -15,6 +15,7 @@ from cvxadmm.plugin import registry, solving
 from cvxadmm.plugin.redirection import install, uninstall, use
 from cvxadmm.reference import Comparison, compare, solve_and_check
 from cvxadmm.released import register_moved_modules
+from cvxadmm.teach.animation import animate
 from cvxadmm.teach.convergence import plot_convergence
 from cvxadmm.teach.matrices import iteration_matrix, spectral_radius
 from cvxadmm.teach.plots import plot_blocks, plot_eigenvalues
@@ -31,6 +32,7 @@ __all__ = [
     "Method",
     "Result",
     "__version__",
+    "animate",
     "best_penalty",
     "compare",
     "decompose",

@@ -24,6 +24,7 @@ def test_each_library_that_we_import_is_declared_with_a_floor():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = [lines for name, lines in project["optional-dependencies"].items() if name != "test"]
     declared = re.findall(r"([\w-]+)>=", " ".join(sum(extras, project["dependencies"])))
+    declared = [{"pillow": "PIL"}.get(name, name) for name in declared]
     used = {name for path in (ROOT / "cvxadmm").rglob("*.py") for name in imported(path)}
     assert used - sys.stdlib_module_names - set(declared) == {"cvxadmm"}
 
