@@ -29,6 +29,8 @@ class Timing(NamedTuple):
     seconds: float
     value: float
     violation: float
+    #: For us: the route, and whether the Newton finish gave the answer.
+    ran: str = ""
 
 
 def violation(problem: cp.Problem) -> float:
@@ -56,7 +58,9 @@ def _solve(name: str, seed: int, options: dict, pipe) -> None:
         return
     seconds = time.perf_counter() - start
     if problem.status == cp.OPTIMAL:
-        pipe.send(Timing(seconds, float(problem.objective.value), violation(problem)))
+        plan = problem.solver_stats.extra_stats.plan if "method" in options else None
+        ran = plan.route + ", finish" * plan.polished if plan else ""
+        pipe.send(Timing(seconds, float(problem.objective.value), violation(problem), ran))
 
 
 def timed(name: str, seed: int, limit: float, **options) -> Timing | None:
@@ -81,7 +85,7 @@ def miss(ours: Timing, peer: Timing) -> float:
 
 
 def race(name: str, seed: int, limit: float) -> tuple[str, float] | None:
-    """Print a row, and return the fastest peer and our speed-up: 0 if we are not accurate."""
+    """Print a row. Return what raced, and our speed-up: 0 if we are not accurate."""
     ours, peers = timed(name, seed, limit, method="sgs-admm"), {}
     for solver in PEERS:
         patience = min([limit, *(peer.seconds for peer in peers.values())])
@@ -98,18 +102,21 @@ def race(name: str, seed: int, limit: float) -> tuple[str, float] | None:
         error = miss(ours, tight) if tight else error
     fastest = min(peers, key=lambda solver: peers[solver].seconds)
     ratio = peers[fastest].seconds / ours.seconds if error <= ACCURACY else 0.0
-    print(f"{row}{ratio:9.1f}{error:8.0e}", flush=True)
-    return fastest, ratio
+    print(f"{row}{ratio:9.1f}{error:8.0e}  {ours.ran if ours else ''}", flush=True)
+    return f"{fastest} ({ours.ran if ours else 'unsolved'})", ratio
 
 
 def chart(results: dict[str, tuple[str, float]], path: str) -> None:
     names = sorted(results, key=lambda name: results[name][1])
-    _, ax = plt.subplots(figsize=(8, 1.2 + 0.25 * len(names)), layout="constrained")
+    _, ax = plt.subplots(figsize=(9, 1.2 + 0.25 * len(names)), layout="constrained")
     bars = ax.barh([name.replace("_", " ") for name in names], [results[n][1] for n in names])
     labels = [f"{results[name][1]:.3g}× {results[name][0]}" for name in names]
     ax.bar_label(bars, labels, padding=3, fontsize=8)
-    ax.set(xscale="log", xlabel="time of the fastest peer / time of sgs-admm")
-    ax.set_xlim(0.3, 4 * max(1, results[names[-1]][1]))
+    ax.set(
+        xscale="log", xlabel="time of the fastest peer / our time (in brackets, the route that ran)"
+    )
+    ax.set_xlim(0.3, 40 * max(1, results[names[-1]][1]))
+    ax.set_title("Default sgs-admm, with its routes and aids, beside CVXPY's solvers")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.margins(y=0.01)
     ax.spines[["top", "right"]].set_visible(False)

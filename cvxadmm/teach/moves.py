@@ -1,7 +1,7 @@
 """A textbook run, taken apart into its single block updates and multiplier steps."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,16 +65,9 @@ def _watch(L: Lagrangian, recording: Recording) -> None:
 
     def update_singly(order: Order) -> None:
         recording.catch_up("correct the iterate", L)
-        for stage in order:
-            singles: list[tuple[int, Any]]
-            if isinstance(stage, np.ndarray):
-                runs = np.split(stage, np.flatnonzero(np.diff(L.owner[stage])) + 1)
-                singles = [(L.owner[run[0]], run) for run in runs if run.size]
-            else:
-                singles = [(stage, stage)]
-            for number, single in singles:
-                update([single])
-                recording.add(f"update {L.model.parts[number].name}", L.x, L.y)
+        for number in L.numbers(order):
+            update(L.order([number]))
+            recording.add(f"update {L.model.parts[number].name}", L.x, L.y)
 
     def ascend_alone(step: float) -> None:
         recording.catch_up("update all blocks", L)

@@ -201,6 +201,18 @@ class Lagrangian:
                 stages += run.tolist()
         return stages
 
+    def numbers(self, order: Order) -> list[int]:
+        """The blocks of a sweep, in turn."""
+        numbers: list[int] = []
+        for stage in order:
+            if isinstance(stage, np.ndarray):
+                numbers += self.owner[stage[self._begins_block[stage]]].tolist()
+            elif isinstance(stage, _Batched):
+                numbers += np.flatnonzero(self.batched)[stage.places].tolist()
+            else:
+                numbers.append(stage)
+        return numbers
+
     def update(self, order: Order) -> None:
         """Minimise L over each block of the order in turn."""
         x, pull, q = self.x, self.pull, self.model.q

@@ -222,6 +222,8 @@ def ill_conditioned():
     rng = np.random.default_rng(0)
     units = np.logspace(0, 3, 6)
     A = (rng.standard_normal((6, 6)) - 3 * np.eye(6)) * units[:, None] / units
+    turn = np.linalg.qr(rng.standard_normal((6, 6)))[0]  # so that no change of units undoes that
+    A = turn @ A @ turn.T
     P = cp.Variable((6, 6), symmetric=True)
     problem = cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -np.eye(6), P >> 0])
     return problem, -np.trace(solve_continuous_lyapunov(A.T, np.eye(6)))
