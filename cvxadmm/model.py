@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.operators import Stacked
+from cvxadmm.operators import Piece, Stacked
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.wrappers import compose
 from cvxadmm.support.arrays import Array, Indices, dot
@@ -32,6 +32,43 @@ class Point:
     y: Array
     u: Array | None = None
     anchor: Array | None = None
+
+
+def _identical(a: np.ndarray, b: np.ndarray) -> bool:
+    """`np.array_equal` for arrays of one type, at a tenth of its cost on short ones."""
+    return a is b or (a.tobytes() == b.tobytes() if a.size < 10_000 else np.array_equal(a, b))
+
+
+def same_pattern(a: Stacked, b: Stacked) -> bool:
+    """Do two matrices hold their entries and their pieces in the same places?"""
+    return a is b or (
+        (a.shape, len(a.pieces)) == (b.shape, len(b.pieces))
+        and _identical(a.indptr, b.indptr)
+        and _identical(a.indices, b.indices)
+        and all(
+            (type(p.operator), p.operator.cost) == (type(o.operator), o.operator.cost)
+            and _identical(p.rows, o.rows)
+            and _identical(p.columns, o.columns)
+            for p, o in zip(a.pieces, b.pieces, strict=True)
+        )
+    )
+
+
+def _equal(a: Stacked, b: Stacked) -> bool:
+    return (
+        same_pattern(a, b)
+        and _identical(a.data, b.data)
+        and all(map(Piece.equals, a.pieces, b.pieces))
+    )
+
+
+def _same_groups(a: Term, b: Term) -> bool:
+    f, g, size = a.function, b.function, a.index.size
+    return a is b or (
+        type(f) is type(g)
+        and _identical(a.index, b.index)
+        and _identical(f.groups(size), g.groups(size))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +125,25 @@ class Model:
             q=self.q + curved,
             constant=self.constant + dot(self.q + 0.5 * curved, centre),
             terms=[Term(compose(t.function, 1.0, centre[t.entries]), t.index) for t in self.terms],
+        )
+
+    def sharing(self, earlier: "Model") -> "Model":
+        """The same model, holding the earlier one's matrices where they are equal.
+
+        What was worked out from those is then recognised by identity alone.
+        """
+        pairs = (self.A, earlier.A), (self.P, earlier.P), (self.C, earlier.C)
+        A, P, C = (old if new is old or _equal(new, old) else new for new, old in pairs)
+        rest = self.q, self.constant, self.terms, self.parts, self.row_names
+        return Model(A, self.b, P, C, self.d, *rest)
+
+    def is_laid_out_like(self, other: "Model") -> bool:
+        """Do the two differ only in numbers: not in where entries lie, nor in the terms' groups?"""
+        matrices = (self.A, other.A), (self.P, other.P), (self.C, other.C)
+        return (
+            all(same_pattern(*pair) for pair in matrices)
+            and len(self.terms) == len(other.terms)
+            and all(map(_same_groups, self.terms, other.terms))
         )
 
     def objective(self, x: Array) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from cvxadmm.blocks import Block
 from cvxadmm.context.memory import Memory
 from cvxadmm.context.options import Options
+from cvxadmm.context.units import Equilibrated
 from cvxadmm.model import Model, Point
 from cvxadmm.scaling.equilibration import Scaling, equilibrate, without_loose_limits
 from cvxadmm.scaling.slacks import Slacks, find_slacks
@@ -50,6 +51,17 @@ class Setup:
     @cached_property
     def relaxed(self) -> Model:
         return without_loose_limits(self.model, self.scaling.entry)
+
+    def recall_units(self) -> None:
+        """Take the last solve's slacks and units if they still suit, or else leave these."""
+        last, model = self.memory.equilibrated, self.model
+        if last is not None and model.is_laid_out_like(last.model):
+            self.slacks = last.slacks_of(model)
+            with np.errstate(all="ignore"):
+                if last.suits(model, self.slacks):
+                    self.scaling = last.scaling
+                    return
+        self.memory.equilibrated = Equilibrated(model, self.slacks, self.scaling)
 
     def prox_gradient_step(self, x: Array, slope: Array) -> tuple[Array, Array]:
         """Move the entries that have terms by one short step. Also the subgradient there."""

@@ -74,9 +74,11 @@ class Auditor:
     def __init__(self, decomposition: Decomposition) -> None:
         self.decomposition = decomposition
         self._last: tuple[Array, RecoveredPoint] | None = None
+        #: At the point of the present claim.
+        self._sizes: list[_Sizes] = []
 
     def answer(self, x: Array, units: Array) -> RecoveredPoint:
-        if self._last is None or not np.array_equal(self._last[0], x):
+        if self._last is None or not (self._last[0] is x or np.array_equal(self._last[0], x)):
             problem, moved = self.decomposition, self.decomposition.into_domains(x, units)
             at, objective = problem.evaluation(moved), None
             with suppress(NoValue):
@@ -85,7 +87,7 @@ class Auditor:
         return self._last[1]
 
     def __call__(self, claim: Claim) -> Doubt | None:
-        answer = self.answer(claim.x, claim.units)
+        answer, self._sizes = self.answer(claim.x, claim.units), []
         doubts = [self._moved(claim, answer), self._objective(claim, answer)]
         doubts += [
             self._constraint(claim, answer.at, *each) for each in self.decomposition.rewritten
@@ -105,10 +107,14 @@ class Auditor:
         """The worst miss over its tolerance, which is at least `least`."""
         if not np.isfinite(miss).all():
             return np.inf
-        at, units = self.answer(claim.x, claim.units).at, self.decomposition.values(claim.units)
+        at = self.answer(claim.x, claim.units).at
         tolerance = share * LEEWAY * claim.tolerance + LARGEST_LOG * at.approximation
-        for vanishing in (0.0, VANISHING):  # the second is slower, and seldom needed
-            sizes = _Sizes(at, units, vanishing).of(expression)
+        if not self._sizes:
+            units = self.decomposition.values(claim.units)
+            # The second is slower, and seldom needed.
+            self._sizes = [_Sizes(at, units, 0.0), _Sizes(at, units, VANISHING)]
+        for known in self._sizes:
+            sizes = known.of(expression)
             error = largest(miss / (tolerance * sizes + least + 1e-300))
             if error <= 1:
                 break
@@ -118,9 +124,8 @@ class Auditor:
         self, claim: Claim, at: Evaluation, name: str, expression: cp.Expression, sign: float
     ) -> Doubt | None:
         with suppress(NoValue):
-            excess = sign * np.real(dense(at.value(expression)))
-            miss = np.maximum(excess, 0.0)
-            if miss.any():
+            miss = np.maximum(sign * dense(at.value(expression)).real, 0.0)
+            if np.count_nonzero(miss):
                 error = self._error(claim, expression, miss, 1.0, 0.0)
                 return Doubt(error, f"As written, {name} is violated by {miss.max():.2g}.")
         return None

@@ -10,9 +10,10 @@ import numpy as np
 
 from cvxadmm.blocks import BlockProblem
 from cvxadmm.cvxpy_internals import reserve_ids, values_kept
-from cvxadmm.decomposer.affine.analysis import TOO_DEEP, DcpAnalysis, constraint_name
+from cvxadmm.decomposer.affine.analysis import TOO_DEEP, DcpAnalysis, Section
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.evaluation import Evaluation
+from cvxadmm.decomposer.affine.journal import Journal, NoJournal
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 from cvxadmm.decomposer.assembly.model import assemble
 from cvxadmm.decomposer.recovery.repair import Repair
@@ -21,7 +22,7 @@ from cvxadmm.decomposer.rules import own_atoms
 from cvxadmm.decomposer.rules.base import Multipliers
 from cvxadmm.decomposer.translator import TreeTranslator
 from cvxadmm.linsolve.system import Tick
-from cvxadmm.model import Point
+from cvxadmm.model import Model, Point
 from cvxadmm.support.arrays import Array, Indices
 
 
@@ -47,30 +48,48 @@ def _reserve_ids(analysis: DcpAnalysis, problem: cp.Problem) -> None:
 class Decomposition:
     """The model of a problem at its Parameters' present values."""
 
-    def __init__(self, problem: cp.Problem, analysis: DcpAnalysis, constants: Constants) -> None:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        analysis: DcpAnalysis,
+        constants: Constants,
+        previous: "Decomposition | None" = None,
+    ) -> None:
         self._analysis, self._constants, self._makers = analysis, constants, dict(own_atoms.MAKERS)
-        translator = TreeTranslator(list(analysis.variables.values()), analysis.copy(), constants)
-        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        translator.minimise(problem.objective.expr, self.sign)
-        self._readers = []
-        for number, constraint in enumerate(problem.constraints):
-            translator.builder.source = constraint_name(constraint, number)
-            self._readers.append((constraint.id, translator.impose_written(constraint)))
-        translator.builder.source = "the objective"
-        self.model, placement = assemble(translator.builder)
+        self._sections = [Section(None), Section(range(len(problem.constraints)))]
+        journal: Journal = NoJournal()
+        # Only a problem that has been solved again keeps a journal. A complex one is split afresh.
+        if previous is not None and not analysis.complex:
+            earlier, previous._journal = previous._journal, None
+            fresh = earlier is None or isinstance(earlier, NoJournal)
+            self._sections = analysis.sections(problem) if fresh else previous._sections
+            journal = Journal(earlier if previous._makers == self._makers else None)
+        variables = list(analysis.variables.values())
+        translator = TreeTranslator(variables, analysis.copy(), constants, journal)
+        self._readers = [r for s in self._sections for r in translator.translate(problem, s)]
+        translator.forms.clear()
+        model, self._bound_duals = assemble(translator.builder, journal)
+        self.model: Model = model if previous is None else model.sharing(previous.model)
         self.problem = BlockProblem.from_model(self.model)
-        self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
+        self._layouts = translator.layouts
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
         self.repair = Repair(translator.builder)
-        self.objective, self.rewritten = problem.objective.expr, translator.rewritten
-        constants.forget_previous()
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.objective, self.rewritten = problem.objective.expr, translator.builder.rewritten
+        constants.forget_previous(analysis.known)
+        journal.close()
+        #: None once a later decomposition has taken over its steps, and so spoilt this one.
+        self._journal: Journal | None = journal
 
     @staticmethod
     def of(
         problem: cp.Problem, previous: "Decomposition | None" = None, tick: Tick = lambda: None
     ) -> "Decomposition":
-        """Check and decompose a problem. `previous` is returned if no Parameter has changed."""
+        """Check and decompose a problem.
+
+        `previous` is returned if no Parameter has changed. Otherwise it must not be used again.
+        """
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
         try:
@@ -82,9 +101,10 @@ class Decomposition:
                     _reserve_ids(analysis, problem)
                 older = previous._constants if previous else None
                 constants = Constants(analysis.parameters.values(), older)
-                if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
-                    return previous
-                return Decomposition(problem, analysis, constants)
+                if previous and previous._journal and not constants.changed:
+                    if previous._makers == own_atoms.MAKERS:
+                        return previous
+                return Decomposition(problem, analysis, constants, previous)
         except RecursionError:
             raise ValueError(TOO_DEEP) from None
 

@@ -8,11 +8,19 @@ from cvxpy.constraints import Equality, Inequality
 
 from cvxadmm.cvxpy_internals import TO_CONES, Atom, PartialProblem, SuppFuncAtom, indicator, wraps
 from cvxadmm.decomposer.affine import maps
-from cvxadmm.decomposer.affine.analysis import CONSTANT, LINEAR, DcpAnalysis, describe
+from cvxadmm.decomposer.affine.analysis import (
+    CONSTANT,
+    LINEAR,
+    DcpAnalysis,
+    Section,
+    constraint_name,
+    describe,
+)
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.evaluation import TermSizes
 from cvxadmm.decomposer.affine.indexing import Shape
+from cvxadmm.decomposer.affine.journal import Journal
 from cvxadmm.decomposer.affine.maps import AffineMap, Weight, plain, span
 from cvxadmm.decomposer.affine.size_limit import TooLarge
 from cvxadmm.decomposer.affine.variables import lay_out
@@ -53,10 +61,20 @@ class TreeTranslator(Walker):
     """Adds an objective and constraints to a `ModelBuilder`."""
 
     def __init__(
-        self, variables: list[cp.Variable], analysis: DcpAnalysis, constants: Constants
+        self,
+        variables: list[cp.Variable],
+        analysis: DcpAnalysis,
+        constants: Constants,
+        journal: Journal,
     ) -> None:
         super().__init__(ModelBuilder(), analysis, constants)
-        self.layouts = [lay_out(v, self.builder, constants, own=True) for v in variables]
+        self._journal = journal
+        self.layouts = journal.run(
+            lay_out,
+            self.builder,
+            constants.versions(analysis.in_bounds),
+            lambda: [lay_out(v, self.builder, constants, own=True) for v in variables],
+        )
         self.variables |= {layout.variable.id: layout.real for layout in self.layouts}
         self.plain |= {id(a.real) for a in self.layouts if not a.variable.num_attributes}
         own_rules = dict.fromkeys(own_atoms.MAKERS, own_atoms.rule)
@@ -64,9 +82,27 @@ class TreeTranslator(Walker):
         self._waiting: list[tuple[cp.Expression, Weight]] = []
         # An expression that is shared, or picked out entry by entry, gets its weights all at once.
         self._picked: dict[int, tuple[cp.Expression, list[tuple[Indices, Weight]]]] = {}
-        #: (name, expression, sign), for each sign · expression ≤ 0 that is not linear.
-        self.rewritten: list[tuple[str, cp.Expression, float]] = []
         self._splitter = ComplexSplitter(self, self.layouts) if analysis.complex else None
+
+    def translate(self, problem: cp.Problem, section: Section) -> list[tuple[int, Reader]]:
+        """Add a section of the problem. Give each of its constraints' id and reader."""
+
+        def walk() -> tuple[list[tuple[int, Reader]], DcpAnalysis]:
+            if section.constraints is None:
+                sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+                self.minimise(problem.objective.expr, sign)
+            readers, written = [], problem.constraints
+            for number in section.constraints or ():
+                self.builder.source = constraint_name(written[number], number)
+                readers.append((written[number].id, self.impose_written(written[number])))
+            self.builder.source = "the objective"
+            return readers, self.curvature  # which holds the nodes whose ids are keys of `forms`
+
+        # It may use entries that earlier sections made. One that is walked again makes them anew,
+        # so the last allocation vouches for all before it.
+        inputs = [*self.builder.allocations[-1:], *self.constants.versions(section.parameters)]
+        caches = self.forms, self.variables
+        return self._journal.run(section, self.builder, inputs, walk, caches)[0]
 
     def split(self, expression: cp.Expression) -> tuple[cp.Expression, cp.Expression | None]:
         """An expression's real part, and its imaginary part or None."""
@@ -125,7 +161,7 @@ class TreeTranslator(Walker):
             constraint.expr
         ):
             sign = -1.0 if type(constraint) is cp.NonNeg else 1.0
-            self.rewritten.append((self.builder.source, constraint.expr, sign))
+            self.builder.rewritten.append((self.builder.source, constraint.expr, sign))
         return self.impose(constraint)
 
     def epigraph(self, atom: Atom) -> AffineMap:

@@ -76,15 +76,15 @@ class _Pool:
 
 @cache
 def _pools() -> list[_Pool]:
+    # Once one large untouched block has been freed, glibc recycles smaller ones instead of mapping
+    # each temporary array afresh, which would cost more than the arithmetic on it.
+    np.empty(30 << 20, np.uint8)
     return list(map(_Pool, ThreadpoolController().select(user_api="blas").lib_controllers))
 
 
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
     """Give NumPy at most `threads` (None: the cores at hand) and the rest one."""
-    # Freeing one large untouched block makes glibc recycle smaller ones instead of mapping each
-    # temporary array afresh, which would cost more than the arithmetic on it.
-    np.empty(30 << 20, np.uint8)
     with _lock:
         pools = _pools()
     with ExitStack() as stack:

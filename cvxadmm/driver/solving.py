@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxadmm.blocks import BlockProblem
-from cvxadmm.context.memory import Memory
+from cvxadmm.context.memory import WORTH_KEEPING, Memory
 from cvxadmm.context.options import Options
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
@@ -55,6 +55,8 @@ def new_run(
         setup = deferred_setup(problem, options, memory)
     else:
         setup = Setup(problem.model, options, clock=memory.clock, memory=memory)
+        if not METHODS[method].parallel and problem.model.size <= WORTH_KEEPING:
+            setup.recall_units()
     setup.start = starting_point(setup, guess)
     return (ParallelRun if METHODS[method].parallel else Run)(method, setup, audit)
 

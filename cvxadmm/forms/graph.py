@@ -8,16 +8,18 @@ An equality is a row whose term fixes it at 0. A least-squares residual is a row
 and no term. Variables that a row merely sets equal to another are substituted away.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from cvxadmm.context.memory import WORTH_KEEPING
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.copies import Copies
 from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.costs import choose_system
 from cvxadmm.linsolve.system import Candidate
-from cvxadmm.model import Point
+from cvxadmm.model import Point, same_pattern
 from cvxadmm.operators import Dense, Piece, Stacked
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.prox.base import Term
@@ -31,8 +33,8 @@ def _complement(index: Indices, size: int) -> Indices:
     return np.flatnonzero(rest)
 
 
-def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Array, Indices]:
-    """P + CᵀC and q − Cᵀd over the tall dense pieces of C, and the rows of C that remain."""
+def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Mask]:
+    """P + CᵀC over the tall dense pieces of C, and which rows of C those are."""
     model, memory = setup.model, setup.memory
     C, folded, pieces = model.C, np.zeros(model.d.size, bool), []
     counts = C.row_counts()
@@ -50,11 +52,8 @@ def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Array, Indices]:
             pieces.append(Piece(gram, piece.columns, piece.columns, piece.right, piece.right))
             folded[piece.row_slice] = True
     memory.grams = grams
-    if not pieces:
-        return model.P, model.q, np.arange(model.d.size)
     P = model.P
-    P = Stacked(P.shape, P.compressed, [*P.pieces, *pieces])
-    return P, model.q - C.rmatvec(model.d * folded), np.flatnonzero(~folded)
+    return Stacked(P.shape, P.compressed, [*P.pieces, *pieces]) if pieces else P, folded
 
 
 class Graph:
@@ -65,9 +64,40 @@ class Graph:
     """
 
     def __init__(self, setup: Setup) -> None:
-        model, slacks, scaling = setup.model, setup.slacks, setup.scaling
-        self.model, self.slacks, self.tick = model, slacks, setup.clock.tick
-        P, q, residuals = _fold_tall_residuals(setup)
+        model, last = setup.model, setup.memory.graph
+        if last is not None and last._has_matrices_of(setup):
+            vars(self).update(last._layout)
+        else:
+            self._lay_out(setup)
+        self._layout = dict(vars(self))
+        if last is not None and "system_candidate" in vars(last):
+            self._take_prices(last)
+        self._fill(setup)
+        setup.memory.graph = self if model.size + self.m <= WORTH_KEEPING else None
+
+    def _has_matrices_of(self, setup: Setup) -> bool:
+        """Is all that `_lay_out` reads the same? Copies also read b."""
+        old, new = self.model, setup.model
+        same = old.A is new.A and old.P is new.P and old.C is new.C and self.slacks is setup.slacks
+        return same and not self.copies.rows.size and new.is_laid_out_like(old)
+
+    def _take_prices(self, last: "Graph") -> None:
+        """Prices depend only on where the entries lie."""
+        P, K, tick = self.P, self.K, self.tick
+        if P is last.P and K is last.K:
+            self.system_candidate = last.system_candidate
+        elif same_pattern(P, last.P) and same_pattern(K, last.K):
+            self.system_candidate = replace(
+                last.system_candidate, build=lambda: choose_system(P, K, tick).build()
+            )
+
+    def _lay_out(self, setup: Setup) -> None:
+        """The matrices, and where each entry lies."""
+        model, slacks = setup.model, setup.slacks
+        self.slacks, self.tick = slacks, setup.clock.tick
+        P, self._folded = _fold_tall_residuals(setup)
+        self._hessian, self._residuals = P, np.flatnonzero(~self._folded)
+        residuals = self._residuals
         self.copies = copies = Copies(model, slacks)
         self.columns = _complement(np.concatenate([slacks.columns, copies.columns]), model.size)
         self.rows = _complement(copies.rows, model.b.size)
@@ -82,40 +112,54 @@ class Graph:
         self.slack_at = n + np.searchsorted(self.rows, slacks.rows)
         A = model.A.take(self.rows, self.columns)
         self.K = A if (self.divisor == 1).all() else A.scaled(1 / self.divisor)
-        self.c = np.concatenate([-model.b[self.rows] / self.divisor, -model.d[residuals]])
         if residuals.size:
             C = model.C.take(residuals)
-            if copies.rows.size:
-                self.c[self.rows.size :] += C.matvec(copies.offset)
-                C = copies.substitute(C)
+            C = copies.substitute(C) if copies.rows.size else C
             everything, rows = np.arange(n), np.arange(m)
             parts = [(self.K, rows[: self.rows.size], everything)]
             parts.append((C.take(None, self.columns), rows[self.rows.size :], everything))
             self.K = Stacked.combine((m, n), parts) if self.rows.size else parts[1][0]
-        self._smooth = P, q, residuals
         if copies.rows.size:
-            q = copies.gather(q + P.matvec(copies.offset))
             P = copies.substitute(copies.substitute(P).T)
-        on, diagonal = P.entry_rows == P.indices, Stacked(P.shape, P.compressed).diagonal()
-        P = Stacked.assemble(P.shape, [(P.data[~on], P.entry_rows[~on], P.indices[~on])], P.pieces)
-        self.P = P.take(self.columns, self.columns)
-        self.curvature, self.linear = self.spread(diagonal), self.spread(q)
+        on, diagonal = P.entry_rows == P.indices, np.zeros(model.size)
+        diagonal[P.indices[on]] = P.data[on]
+        if on.all() and not P.pieces:
+            self.P = Stacked((n, n))
+        else:
+            others = [(P.data[~on], P.entry_rows[~on], P.indices[~on])]
+            self.P = Stacked.assemble(P.shape, others, P.pieces).take(self.columns, self.columns)
+        self.curvature = self.spread(diagonal)
         self.curvature[n + self.rows.size :] = 1.0
 
         #: Where each entry of the model lies in v; copies are nowhere.
         self.position = np.zeros(model.size, np.intp)
         self.position[self.columns], self.position[slacks.columns] = np.arange(n), self.slack_at
-        self.terms = [Term(term.function, self.position[term.index]) for term in model.terms]
+        self._places = [self.position[term.index] for term in model.terms]
         self.is_equality = np.zeros(n + m, bool)
         self.is_equality[n : n + self.rows.size] = True
         self.is_equality[self.slack_at] = False
         self.has_term = self.spread(model.has_term) > 0
         self._equalities = as_slice(np.flatnonzero(self.is_equality))
 
+    def _fill(self, setup: Setup) -> None:
+        """The vectors and the terms."""
+        self.model = model = setup.model
+        copies, residuals, n, first = self.copies, self._residuals, self.n, self.rows.size
+        self.c = np.concatenate([-model.b[self.rows] / self.divisor, -model.d[residuals]])
+        q = model.q
+        if residuals.size < model.d.size:
+            q = q - model.C.rmatvec(model.d * self._folded)
+        self._slope = q
+        if copies.rows.size:
+            self.c[first:] += model.C.matvec(copies.offset)[residuals]
+            q = copies.gather(q + self._hessian.matvec(copies.offset))
+        self.linear = self.spread(q)
+        self.terms = [Term(t.function, at) for t, at in zip(model.terms, self._places, strict=True)]
+
         #: The penalty that equilibration suggests for each entry; 0 for residuals.
-        self.unit_penalty = self.spread(scaling.entry_penalty)
-        row_penalty = scaling.row_penalty[self.rows]
-        self.unit_penalty[self.is_equality] = row_penalty[self.is_equality[n : n + self.rows.size]]
+        self.unit_penalty = self.spread(setup.scaling.entry_penalty)
+        row_penalty = setup.scaling.row_penalty[self.rows]
+        self.unit_penalty[self._equalities] = row_penalty[self.is_equality[n : n + first]]
 
     def spread(self, values: Array | Mask) -> Array:
         """A vector over the model's entries as one over v, zero on equalities and residuals."""
@@ -173,8 +217,7 @@ class Graph:
         y[self.rows] = (self.curvature[rows] * v[rows] + self.linear[rows] + u[rows]) / self.divisor
         if self.copies.rows.size:
             self.copies.fill(x)
-            P, q, residuals = self._smooth
-            gradient = P.matvec(x) + q
+            residuals, gradient = self._residuals, self._hessian.matvec(x) + self._slope
             if residuals.size:
                 misfit = np.zeros(model.d.size)
                 misfit[residuals] = (model.C.matvec(x) - model.d)[residuals]

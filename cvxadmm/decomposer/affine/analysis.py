@@ -4,6 +4,8 @@ The curvature follows CVXPY's composition rule exactly, at a fraction of the cos
 """
 
 from contextlib import suppress
+from itertools import groupby
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -102,6 +104,13 @@ def _quadratic_curvature(atom: Atom) -> int:
 _SUMS_AND_MULTIPLES = frozenset([AddExpression, NegExpression, *_PRODUCTS])
 
 
+class Section(NamedTuple):
+    """Consecutive constraints by number, or None for the objective, and their Parameters' ids."""
+
+    constraints: range | None
+    parameters: tuple[int, ...] = ()
+
+
 class DcpAnalysis:
     """The curvature of every node seen so far, and the Parameters among them."""
 
@@ -111,6 +120,8 @@ class DcpAnalysis:
         #: The sums and multiples that are used more than once. Each use would repeat their terms.
         self.shared: set[int] = set()
         self.parameters: dict[int, cp.Parameter] = {}
+        #: The ids of those in the variables' bounds.
+        self.in_bounds: list[int] = []
         #: In the order of `Problem.variables`.
         self.variables: dict[int, cp.Variable] = {}
         self.complex = False
@@ -121,7 +132,7 @@ class DcpAnalysis:
         other = DcpAnalysis(self._linear_atoms, self.tick)
         other.known, other.parameters = dict(self.known), dict(self.parameters)
         other.complex, other._roots = self.complex, list(self._roots)
-        other.shared = set(self.shared)
+        other.shared, other.in_bounds = set(self.shared), list(self.in_bounds)
         return other
 
     def __call__(self, expression: cp.Expression) -> int:
@@ -221,6 +232,7 @@ class DcpAnalysis:
                 for bound in node.bounds or ():
                     if isinstance(bound, cp.Expression):
                         self.note(bound)
+                        self.in_bounds += map(id, bound.parameters())
                 self.variables.setdefault(node.id, node)
                 return LINEAR
             self.note(node)
@@ -249,6 +261,16 @@ class DcpAnalysis:
         self._require(problem.objective.expr, wanted, "The objective", 0)
         for number, constraint in enumerate(problem.constraints):
             self.check_constraint(constraint, f"Constraint {number}", 0)
+
+    def sections(self, problem: cp.Problem) -> list[Section]:
+        """The problem, cut wherever the Parameters that it uses change."""
+        search = _ParameterSearch(self._linear_atoms, self.tick)
+        sections = [Section(None, search.within(problem.objective.expr))]
+        used = list(map(search.within, problem.constraints))
+        for parameters, run in groupby(range(len(used)), used.__getitem__):
+            numbers = list(run)
+            sections.append(Section(range(numbers[0], numbers[-1] + 1), parameters))
+        return sections
 
     def check_constraint(self, constraint: cp.Constraint, name: str, depth: int) -> None:
         kind = type(constraint)
@@ -291,6 +313,20 @@ class DcpAnalysis:
             if not self(argument) or self(argument) & needed != needed:
                 return self._culprit(argument, wanted)
         return node, wanted
+
+
+class _ParameterSearch(DcpAnalysis):
+    """Finds the Parameters of one piece of a problem by the rules that found those of the whole."""
+
+    def within(self, piece: cp.Expression | cp.Constraint) -> tuple[int, ...]:
+        if isinstance(piece, cp.Constraint):
+            self.check_constraint(piece, "A constraint", 0)
+        else:
+            self(piece)
+        found = tuple(sorted(self.parameters))
+        if found:  # a node that is known is not entered again, so it must hold no Parameter
+            self.parameters, self.known = {}, {}
+        return found
 
 
 def _composed(atom: Atom, own: int, parts: list[int]) -> int:

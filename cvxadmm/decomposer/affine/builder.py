@@ -1,13 +1,16 @@
 """What the rules ask for, noted down. It is placed on entries, and like things batched, later."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.maps import AffineMap, Triplets, Weight
+from cvxadmm.model import Part
 from cvxadmm.operators import Piece
 from cvxadmm.prox import Function
 from cvxadmm.prox.matrices import EigenvalueFunction
@@ -88,9 +91,8 @@ class ModelBuilder:
 
     def __init__(self) -> None:
         self.size = 0
-        #: The entries of each user's variable, and those of each kind of auxiliary one.
-        self.variables: list[tuple[str, Indices]] = []
-        self.auxiliary: dict[str, list[Indices]] = {}
+        #: Runs of entries, in order: (name, entries, are they auxiliary?).
+        self.allocations: list[tuple[str, Indices, bool]] = []
         #: What the rules are working on, for naming rows.
         self.source = "the objective"
         self.allowance: Allowance | None = None
@@ -122,16 +124,37 @@ class ModelBuilder:
         self.fixed: list[tuple[Indices, Array]] = []
         #: What it needs of concave expressions: a least value, and whether that is strict.
         self.curved: list[tuple[cp.Expression, float, bool]] = []
-        self._defined: dict[int, tuple[AffineMap, AffineMap]] = {}
+        #: The forms that have entries of their own, by id, each with those entries.
+        self.defined: dict[int, tuple[AffineMap, AffineMap]] = {}
+        #: The inequalities that are not linear, for the audit: (name, e, sign) for sign · e ≤ 0.
+        self.rewritten: list[tuple[str, cp.Expression, float]] = []
+
+        #: Every list above. They only ever grow, which a `Journal` relies on.
+        self.lists: list[list[Any]] = [
+            *self.hessian,
+            *(
+                v
+                for o in (self, self.zero, self.nonpositive)
+                for v in vars(o).values()
+                if type(v) is list
+            ),
+        ]
+
+    def parts(self) -> list[Part]:
+        """The user's variables, then one part for each kind of auxiliary entry."""
+        own, runs = [], defaultdict(list)
+        for name, columns, auxiliary in self.allocations:
+            if not auxiliary:
+                own.append(Part(name, columns))
+            elif columns.size:
+                runs[name].append(columns)
+        return own + [Part(name, np.concatenate(run), True) for name, run in runs.items()]
 
     def allocate(self, size: int, name: str, auxiliary: bool = True) -> Indices:
         """New entries of x."""
         columns = np.arange(self.size, self.size + size)
         self.size += size
-        if not auxiliary:
-            self.variables.append((name, columns))
-        elif size:
-            self.auxiliary.setdefault(name, []).append(columns)
+        self.allocations.append((name, columns, auxiliary))
         return columns
 
     def allocate_intermediates(self, size: int) -> Indices:
@@ -141,12 +164,12 @@ class ModelBuilder:
 
     def define(self, form: AffineMap) -> AffineMap:
         """The same form, as a selection of new entries that rows tie to it."""
-        if id(form) not in self._defined:
+        if id(form) not in self.defined:
             entries = AffineMap.of(self.allocate_intermediates(form.size))
             linear = form.with_offset(entries.offset)
             self.definitions.append(maps.add([linear, entries.scaled(-1.0)]))
-            self._defined[id(form)] = form, entries.with_offset(form.offset)
-        return self._defined[id(form)][1]
+            self.defined[id(form)] = form, entries.with_offset(form.offset)
+        return self.defined[id(form)][1]
 
     def retry(
         self, operation: Callable[..., AffineMap | None], form: AffineMap, *data: object

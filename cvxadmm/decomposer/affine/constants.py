@@ -1,7 +1,7 @@
 """The values of constant expressions, each checked and converted once, even across solves."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -72,7 +72,9 @@ def _with_its_sign(parameter: cp.Parameter, value: Any) -> Any:
 
 
 def _same(old: Any, new: Any) -> bool:
-    if sp.issparse(old) and sp.issparse(new):
+    if type(new) is float:
+        return type(old) is float and old == new
+    if type(new) is not np.ndarray and sp.issparse(old) and sp.issparse(new):
         return not (old != new).nnz
     return type(old) is type(new) and np.array_equal(old, new)
 
@@ -100,8 +102,16 @@ class Constants:
                 self.changed.add(key)
             self._entries[key] = entry
 
-    def forget_previous(self) -> None:
+    def forget_previous(self, lasting: Container[int]) -> None:
+        """Keep, of the older values, only those that still hold and are of `lasting` nodes."""
+        for key, entry in self._older.items():
+            if key in lasting and self.changed.isdisjoint(entry.parameters):
+                self._entries.setdefault(key, entry)
         self._older = {}
+
+    def versions(self, parameters: Iterable[int]) -> list[object]:
+        """For each Parameter's id, an object that stays the same until its value changes."""
+        return [self._entries[key] for key in parameters]
 
     def _entry(self, expression: cp.Expression) -> _Entry:
         key = id(expression)

@@ -6,6 +6,7 @@ use, and for a few atoms starts a solver.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -23,26 +24,61 @@ from cvxadmm.decomposer.affine.analysis import CONSTANT, DcpAnalysis
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.maps import dense
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
+from cvxadmm.operators.convolution import Convolution
 from cvxadmm.support.arrays import Array
 
 _PRODUCTS = (MulExpression, DivExpression, cp.kron, cp.conv, cp.convolve)
 # Their values need a solve or a write to the variables, or are not what CVXPY's cones describe.
 _OPAQUE = (SuppFuncAtom, cp.perspective, cp.quantum_rel_entr)
+_DENSE = frozenset([np.ndarray, np.float64])
+#: From so many products on, a convolution is evaluated by FFT, whose rounding is less local.
+LONG_CONVOLUTION = 1e7
 
 
 class NoValue(Exception):
     """The expression has no formula to evaluate, as a `partial_optimize` has not."""
 
 
+def _squares_over(atom: Atom, x: Array, y: Array) -> Any:
+    return np.vdot(x, x).real / y if not atom.shape else atom.numeric([x, y])
+
+
+def _convolved(atom: Atom, kernel: Array, x: Array) -> Any:
+    if kernel.size * x.size < LONG_CONVOLUTION or np.iscomplexobj(kernel) or np.iscomplexobj(x):
+        return atom.numeric([kernel, x])
+    return Convolution(kernel.ravel(), x.size).matvec(x)
+
+
+#: The same formulas as CVXPY's for dense arguments, without its conversions, which cost more.
+_FORMULAS: dict[type, Callable[..., Any]] = {
+    cp.abs: lambda atom, x: np.abs(x),
+    cp.multiply: lambda atom, x, y: x * y,
+    cp.quad_over_lin: _squares_over,
+    cp.conv: _convolved,
+    cp.convolve: _convolved,
+}
+
+
 def apply(atom: Atom, arguments: list[Array]) -> Array:
     """The atom's value for these arguments. It is NaN where they are outside its domain."""
     try:
-        value = dense(atom.numeric(arguments))
-        return value if np.shape(value) == atom.shape else np.reshape(value, atom.shape, order="F")
+        formula = _FORMULAS.get(type(atom))
+        if formula is not None and _DENSE.issuperset(map(type, arguments)):
+            value = formula(atom, *arguments)
+        else:
+            value = atom.numeric(arguments)
+        if type(value) in _DENSE and value.shape == atom.shape:
+            return value
+        return np.reshape(dense(value), atom.shape, order="F")
     except np.linalg.LinAlgError:
         return np.full(atom.shape, np.nan)
     except (ValueError, TypeError, AttributeError, AssertionError, NotImplementedError):
         raise NoValue from None  # CVXPY cannot evaluate all that it can solve
+
+
+@cache
+def _has_formula(kind: type) -> bool:
+    return issubclass(kind, Atom) and not issubclass(kind, _OPAQUE)
 
 
 class Evaluation:
@@ -57,23 +93,25 @@ class Evaluation:
         self.approximation = 0.0
 
     def value(self, node: cp.Expression) -> Any:
-        if id(node) not in self._values:
-            self._values[id(node)] = self._value(node)
-        return self._values[id(node)]
+        value = self._values.get(id(node))
+        if value is None:
+            value = self._values[id(node)] = self._value(node)
+        return value
 
     def _value(self, node: cp.Expression) -> Any:
-        if self.curvature(node) == CONSTANT:
+        kind = type(node)
+        if (self.curvature.known.get(id(node)) or self.curvature(node)) == CONSTANT:
             return self.constants.value(node)
-        if isinstance(node, cp.Variable) and node.id in self.variables:
-            return dense(self.variables[node.id])
-        if type(node) is indicator:
-            return np.float64(0.0)  # its constraints are checked with the others
-        if not isinstance(node, Atom) or isinstance(node, _OPAQUE):
+        if not _has_formula(kind):
+            if isinstance(node, cp.Variable) and node.id in self.variables:
+                return dense(self.variables[node.id])
+            if kind is indicator:
+                return np.float64(0.0)  # its constraints are checked with the others
             raise NoValue
-        if type(node) is cp.von_neumann_entr and node.quad_approx:
+        if kind is cp.von_neumann_entr and node.quad_approx:
             raise NoValue
         arguments = list(map(self.value, node.args))
-        if type(node) is cp.PowerApprox and node.p_used is not None:
+        if kind is cp.PowerApprox and node.p_used is not None:
             error = abs(float(node.p_used) - float(node.p.value))
             self.approximation = max(self.approximation, error)
         return apply(node, arguments)

@@ -49,7 +49,8 @@ def zeros(size: int) -> Array:
 
 
 def dense(value: Any) -> Any:
-    return value.toarray() if sp.issparse(value) else value
+    is_sparse = not isinstance(value, np.ndarray | float) and sp.issparse(value)  # a slow test
+    return value.toarray() if is_sparse else value
 
 
 def pick(weight: Weight, index: Indices | slice) -> Weight:

@@ -57,7 +57,7 @@ class Walker(ABC):
     def __init__(self, builder: ModelBuilder, analysis: DcpAnalysis, constants: Constants) -> None:
         self.builder, self.curvature, self.constants = builder, analysis, constants
         self.tick, self.indexer = analysis.tick, Indexer()
-        self._forms: dict[int, AffineMap] = {}
+        self.forms: dict[int, AffineMap] = {}
         #: Each variable's form, by its id.
         self.variables: dict[int, AffineMap] = {}
         #: The ids of those forms that are entries of x, unscaled and unshifted.
@@ -74,7 +74,7 @@ class Walker(ABC):
         return self.curvature(expression) >= LINEAR
 
     def form(self, expression: cp.Expression) -> AffineMap:
-        form = self._forms.get(id(expression))
+        form = self.forms.get(id(expression))
         if form is not None:
             return form
         self.tick()
@@ -97,7 +97,7 @@ class Walker(ABC):
         if id(expression) in self.curvature.shared and form.columns.size > 2 * form.size:
             width = self.builder.size
             form = form.compressed(width)[0] if 4 * form.columns.size > width else form.merged()
-        self._forms[id(expression)] = form
+        self.forms[id(expression)] = form
         return form
 
     def gather(self, form: AffineMap, picks: Indices) -> AffineMap:

@@ -1,15 +1,24 @@
 """Gather what the rules asked for into the flat model."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
 import numpy as np
 
 from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import ModelBuilder
+from cvxadmm.decomposer.affine.journal import Journal
 from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
+from cvxadmm.decomposer.assembly.intervals import BoundDuals
 from cvxadmm.decomposer.assembly.placement import Placement, require_finite
-from cvxadmm.model import Model, Part
+from cvxadmm.model import Model
 from cvxadmm.operators import Stacked
+from cvxadmm.prox import Term
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.rounding import without_residue
+
+T = TypeVar("T")
 
 
 def _weighted(pairs: list[tuple[AffineMap, maps.Weight]]) -> tuple[AffineMap, Array]:
@@ -45,27 +54,39 @@ def _least_squares(builder: ModelBuilder) -> AffineMap:
     return builder.subset(form, general).scaled(maps.plain(np.sqrt(2 * weights[general])))
 
 
-def _linear(builder: ModelBuilder) -> tuple[Array, float]:
-    q = np.zeros(builder.size)
+def _linear(builder: ModelBuilder) -> Array:
+    """q. The constant that comes with it goes to the builder."""
     if not builder.linear:
-        return q, builder.constant
+        return np.zeros(builder.size)
     form, weights = _weighted(builder.linear)
+    builder.constant += float(weights @ form.offset)
+    if form.selection and maps.distinct(form.columns):  # nothing is summed, so nothing cancels
+        q = np.zeros(builder.size)
+        q[form.columns] = form.values * weights + 0.0
+    else:
+        q = _summed_costs(form, weights, builder.size)
+    require_finite(q, "the objective")
+    return q
+
+
+def _summed_costs(form: AffineMap, weights: Array, size: int) -> Array:
     costs = form.values * weights[form.rows]
-    q += np.bincount(form.columns, costs, q.size)
-    sizes = np.bincount(form.columns, np.abs(costs), q.size).astype(float)
+    q = np.bincount(form.columns, costs, size).astype(float, copy=False)
+    sizes = np.bincount(form.columns, np.abs(costs), size).astype(float, copy=False)
     for piece in form.pieces:
         costs = piece.right * maps.pulled_back(piece, weights[piece.rows])
         q[piece.columns] += costs
         sizes[piece.columns] += np.abs(costs)
-    q = without_residue(q, sizes, np.bincount(form.columns, minlength=q.size))
-    return q, builder.constant + float(weights @ form.offset)
+    return without_residue(q, sizes, np.bincount(form.columns, minlength=size))
 
 
-def assemble(builder: ModelBuilder) -> tuple[Model, Placement]:
-    """The model, and where its functions were put. The builder is used up."""
-    misfit = _least_squares(builder)
+def _placed(builder: ModelBuilder) -> tuple[list[Term], BoundDuals]:
     placement = Placement(builder)
-    # The equalities were added first, so their multipliers are the first of y.
+    return placement.terms, placement.bound_duals
+
+
+def _equalities(builder: ModelBuilder) -> tuple[Stacked, Array, list[tuple[str, int, int]]]:
+    """A, b and the rows' names. The user's equalities came first, so their multipliers lead y."""
     rows, n = builder.zero, builder.size
     for definition in builder.definitions:
         rows.add(definition, "an intermediate expression")
@@ -77,11 +98,38 @@ def assemble(builder: ModelBuilder) -> tuple[Model, Placement]:
     weights = A.squared_matvec(np.ones(n)) if A.pieces else A.row_counts()
     if (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
         b[bare] *= np.abs(b[bare]) > rows.allowed(bare)
-    q, constant = _linear(builder)
-    P, C = Stacked.assemble((n, n), *builder.hessian), misfit.matrix(n)
-    require_finite(np.concatenate([q, misfit.offset, P.data, C.data, [constant]]), "the objective")
-    parts = [Part(name, columns) for name, columns in builder.variables]
-    parts += [Part(name, np.concatenate(runs), True) for name, runs in builder.auxiliary.items()]
-    names = [name for name in rows.names if name[1] < name[2]]
-    model = Model(A, b, P, C, 0.0 - misfit.offset, q, constant, placement.terms, parts, names)
-    return model, placement
+    return A, b, [name for name in rows.names if name[1] < name[2]]
+
+
+def _hessian(builder: ModelBuilder) -> Stacked:
+    P = Stacked.assemble((builder.size, builder.size), *builder.hessian)
+    require_finite(P.data, "the objective")
+    return P
+
+
+def _residuals(misfit: AffineMap, size: int) -> tuple[Stacked, Array]:
+    C = misfit.matrix(size)
+    require_finite(C.data, "the objective")
+    require_finite(misfit.offset, "the objective")
+    return C, 0.0 - misfit.offset
+
+
+def assemble(builder: ModelBuilder, journal: Journal) -> tuple[Model, BoundDuals]:
+    """The model, and the way to its inequalities' multipliers. The builder is used up."""
+
+    def stage(work: Callable[[ModelBuilder], T], *read: list[Any]) -> T:
+        inputs = [item for items in read for item in (None, *items)]
+        return journal.run(work, builder, inputs, partial(work, builder))
+
+    misfit = stage(_least_squares, builder.squares, builder.allocations[-1:])
+    terms, bound_duals = stage(
+        _placed,
+        *(builder.requests, builder.semidefinite, builder.ramps, builder.absolutes),
+        *(builder.nonpositive.forms, builder.nonpositive.names, builder.bounds, builder.mirrors),
+        builder.allocations[-1:],
+    )
+    A, b, names = stage(_equalities, builder.zero.forms, builder.zero.names, builder.definitions)
+    q, P = stage(_linear, builder.linear), stage(_hessian, *builder.hessian)
+    C, d = journal.run(_residuals, builder, [misfit], partial(_residuals, misfit, builder.size))
+    require_finite(np.array(builder.constant), "the objective")
+    return Model(A, b, P, C, d, q, builder.constant, terms, builder.parts(), names), bound_duals

@@ -86,12 +86,10 @@ class Placement:
             self._mirror, self._part = np.arange(n), np.empty(n, np.intp)
             for upper, lower in builder.mirrors:
                 self._mirror[upper], self._mirror[lower] = lower, upper
-            parts = (
-                [c for _, c in builder.variables],
-                map(np.concatenate, builder.auxiliary.values()),
-            )
-            for number, columns in enumerate((*parts[0], *parts[1])):
-                self._part[columns] = number
+            for number, part in enumerate(builder.parts()):
+                self._part[part.index] = number
+        for request in requests:  # an earlier solve may have placed it elsewhere
+            request.columns, request.scale, request.direct = None, 1.0, False
 
         first = [r for r in requests if not r.function.finite and not r.function.is_set]
         first += [r for r in requests if r.function.is_set and r.on_symmetric is not None]
@@ -169,10 +167,10 @@ class Placement:
 
     def _read_absolutes(self) -> None:
         """Make each sum of absolute values total variation, or else ramps."""
-        builder = self.builder
+        builder, absolutes = self.builder, self.builder.absolutes
         two_wide = [
             (form, weight)
-            for form, weight in builder.absolutes
+            for form, weight in absolutes
             if not form.selection and not form.pieces and form.columns.size <= 2 * form.size
         ]
         if two_wide:
@@ -181,10 +179,10 @@ class Placement:
             taken = take_chains(builder, form, weight)
             if taken.any():
                 gone = {id(argument) for argument in arguments}
-                builder.absolutes = [pair for pair in builder.absolutes if id(pair[0]) not in gone]
+                absolutes = [pair for pair in absolutes if id(pair[0]) not in gone]
                 if not taken.all():
-                    builder.absolutes.append((builder.subset(form, ~taken), weight[~taken]))
-        builder.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in builder.absolutes]
+                    absolutes.append((builder.subset(form, ~taken), weight[~taken]))
+        builder.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in absolutes]
 
     def _place_ramps(self) -> tuple[Indices, Array]:
         """Give slacks to the ramps that need them. Return the others' entries and their table."""

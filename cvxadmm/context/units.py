@@ -1,0 +1,102 @@
+"""Keep a model's units for the next solve, for as long as its data keeps its sizes."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxadmm.model import Model
+from cvxadmm.scaling.equilibration import Scaling, _forced_sizes
+from cvxadmm.scaling.slacks import Slacks, find_slacks
+from cvxadmm.support.arrays import Array, Indices, compiled
+
+# Units are typical sizes, and set the tolerances' floors. They are kept while no typical size, and no
+# norm of a row or column, has moved by the first factor, nor any one number by the second.
+TYPICAL_DRIFT, SINGLE_DRIFT = 3.0, 1e3
+
+
+@compiled
+def _drift(new: Array, old: Array, parts: Indices) -> tuple[float, float]:
+    """The largest |log(new/old)| of any part's geometric mean, and of any one entry."""
+    sums, counts, worst = np.zeros(parts.max() + 1), np.zeros(parts.max() + 1), 0.0
+    for j in range(new.size):
+        if new[j] != 0.0 or old[j] != 0.0:
+            change = math.log(abs(new[j] / old[j]))
+            if not abs(change) < np.inf:
+                return np.inf, np.inf
+            sums[parts[j]] += change
+            counts[parts[j]] += 1.0
+            worst = max(worst, abs(change))
+    typical = 0.0
+    for k in range(sums.size):
+        typical = max(typical, abs(sums[k]) / max(counts[k], 1.0))
+    return typical, worst
+
+
+class Equilibrated:
+    """A model with its slacks and units. Later ones are compared with it, so drift cannot add up."""
+
+    def __init__(self, model: Model, slacks: Slacks, scaling: Scaling) -> None:
+        self.model, self.slacks, self.scaling = model, slacks, scaling
+        self._sizes: dict[object, list[Array]] = {}
+
+    def slacks_of(self, model: Model) -> Slacks:
+        """The slacks of a model that is laid out like this one."""
+        return self.slacks if model.A is self.model.A else find_slacks(model)
+
+    def suits(self, model: Model, slacks: Slacks) -> bool:
+        """Would a model that is laid out like this one get much the same units?"""
+        for new, old, parts, single in self._changes(model, slacks):
+            if new.size:
+                typical, worst = _drift(new, old, np.ascontiguousarray(parts))
+                if typical > math.log(TYPICAL_DRIFT) or worst > math.log(single):
+                    return False
+        return True
+
+    def _changes(
+        self, model: Model, slacks: Slacks
+    ) -> Iterator[tuple[Array, Array, Indices, float]]:
+        """All that equilibration reads and may be new: now, then, its parts and its limit."""
+        known, n, m, labels = self.model, model.size, model.b.size, self.scaling.part
+        entries, rows, residuals = labels[:n], labels[n : n + m], labels[n + m :]
+        yield model.b, known.b, rows, SINGLE_DRIFT
+        yield model.q, known.q, entries, SINGLE_DRIFT
+        if model.d.size and model.d is not known.d:
+            yield model.d, known.d, residuals, SINGLE_DRIFT
+        matrices = (
+            (model.A, known.A, rows),
+            (model.C, known.C, residuals),
+            (model.P, known.P, entries),
+        )
+        for new, old, parts in matrices:
+            if new is not old:
+                weights, ones = self.scaling.entry**2, np.ones(parts.size)
+                yield (
+                    new.squared_matvec(weights),
+                    old.squared_matvec(weights),
+                    parts,
+                    TYPICAL_DRIFT**2,
+                )
+                yield (
+                    new.squared_rmatvec(ones),
+                    old.squared_rmatvec(ones),
+                    entries,
+                    TYPICAL_DRIFT**2,
+                )
+        for k, (term, before) in enumerate(zip(model.terms, known.terms, strict=True)):
+            if term is not before:
+                if k not in self._sizes:
+                    self._sizes[k] = list(before.function.magnitudes(term.index.size))
+                for now, then in zip(
+                    term.function.magnitudes(term.index.size), self._sizes[k], strict=True
+                ):
+                    yield now, then, entries[term.index], SINGLE_DRIFT
+        if model.terms is not known.terms or (model.b is not known.b and slacks.rows.size):
+            # A limit that changes sides keeps its size, but starts or stops pushing x.
+            if "forced" not in self._sizes:
+                self._sizes["forced"] = list(_forced_sizes(known, self.slacks))
+            places = entries, rows[slacks.rows]
+            for now, then, parts in zip(
+                _forced_sizes(model, slacks), self._sizes["forced"], places, strict=True
+            ):
+                yield now, then, parts, SINGLE_DRIFT
