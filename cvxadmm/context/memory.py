@@ -11,7 +11,7 @@ from cvxadmm.scaling.penalties import Penalties
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import Clock
 
-# Up to this many entries, set-up is much of a solve, so units and graph form are worth their memory.
+# Up to this many entries, set-up is much of a solve, so units and graph form are worth keeping.
 WORTH_KEEPING = 100_000
 
 

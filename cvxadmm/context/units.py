@@ -10,8 +10,9 @@ from cvxadmm.scaling.equilibration import Scaling, _forced_sizes
 from cvxadmm.scaling.slacks import Slacks, find_slacks
 from cvxadmm.support.arrays import Array, Indices, compiled
 
-# Units are typical sizes, and set the tolerances' floors. They are kept while no typical size, and no
-# norm of a row or column, has moved by the first factor, nor any one number by the second.
+# Units are typical sizes, and set the tolerances' floors. They are kept while no typical size has
+# moved by the first factor, nor any one number by the second. A matrix is judged by the squared
+# norms of its rows and columns, each of which may move by the square of the first.
 TYPICAL_DRIFT, SINGLE_DRIFT = 3.0, 1e3
 
 
@@ -34,7 +35,7 @@ def _drift(new: Array, old: Array, parts: Indices) -> tuple[float, float]:
 
 
 class Equilibrated:
-    """A model with its slacks and units. Later ones are compared with it, so drift cannot add up."""
+    """A model with its slacks and units. Later ones are compared with it, so no drift adds up."""
 
     def __init__(self, model: Model, slacks: Slacks, scaling: Scaling) -> None:
         self.model, self.slacks, self.scaling = model, slacks, scaling

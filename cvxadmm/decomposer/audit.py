@@ -97,6 +97,8 @@ class Auditor:
 
     def _moved(self, claim: Claim, answer: RecoveredPoint) -> Doubt | None:
         own = slice(self.decomposition.own_size)
+        if np.array_equal(answer.x, claim.x):
+            return None
         move = largest(((answer.x - claim.x) / claim.units)[own])
         reason = "The point had to be moved too far to lie inside the atoms' domains."
         return Doubt(move / (2 * LEEWAY * claim.tolerance), reason) if move else None

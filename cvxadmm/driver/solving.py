@@ -17,6 +17,7 @@ from cvxadmm.driver.loop import Run
 from cvxadmm.driver.parallel import ParallelRun, deferred_setup
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
+from cvxadmm.driver.slices import can_slice, solve_in_slices
 from cvxadmm.driver.starting import starting_point
 from cvxadmm.driver.table import METHODS
 from cvxadmm.model import Point
@@ -79,6 +80,9 @@ def run(
         except TimeUp:
             return not_begun(method, memory.clock.seconds)
     with blas.limited(_blas_threads(method, problem, options)):
+        if method == "sgs-admm" and guess is None and can_slice(problem.model, options):
+            if sliced := solve_in_slices(problem.model, method, options, memory, audit):
+                return sliced
         run = new_run(problem, method, options, guess, memory, audit)
         result = run.complete()
     diverged = result.status == "user_limit" and not result.plan.guaranteed

@@ -140,13 +140,16 @@ class ModelBuilder:
             ),
         ]
 
+    @property
+    def variables(self) -> list[tuple[str, Indices]]:
+        """The name and the entries of each of the user's variables."""
+        return [(name, columns) for name, columns, auxiliary in self.allocations if not auxiliary]
+
     def parts(self) -> list[Part]:
         """The user's variables, then one part for each kind of auxiliary entry."""
-        own, runs = [], defaultdict(list)
+        own, runs = [Part(*variable) for variable in self.variables], defaultdict(list)
         for name, columns, auxiliary in self.allocations:
-            if not auxiliary:
-                own.append(Part(name, columns))
-            elif columns.size:
+            if auxiliary and columns.size:
                 runs[name].append(columns)
         return own + [Part(name, np.concatenate(run), True) for name, run in runs.items()]
 

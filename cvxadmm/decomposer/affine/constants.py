@@ -177,9 +177,13 @@ class Constants:
             raise ValueError(f"A coefficient is infinite, in {describe(expression)}.")
         return entry
 
+    def finite_value(self, expression: cp.Expression) -> Any:
+        """The value of a factor in a product."""
+        return self._finite_entry(expression).value
+
     def coefficients(self, expression: cp.Expression) -> Array:
         """The flat entries of a factor in a product."""
-        return np.ravel(dense(self._finite_entry(expression).value), order="F")
+        return np.ravel(dense(self.finite_value(expression)), order="F")
 
     def matrix(self, expression: cp.Expression, as_row: bool = False) -> Matrix:
         """The value as a factor in a product. A vector is a column, unless `as_row`."""

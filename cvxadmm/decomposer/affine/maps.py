@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxadmm.operators import Dense, Kronecker, Piece, Stacked
+from cvxadmm.operators.sampled import SampledProduct
 from cvxadmm.operators.stacked import SMALL_PIECE
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
 from cvxadmm.support.rounding import constants_summed, summed, without_residue
@@ -94,8 +95,14 @@ class AffineMap:
     ) -> None:
         self.size = offset.size
         self.selection = rows is None
-        self.rows = span(self.size) if rows is None else rows
+        if rows is not None or self.size <= SHORT:
+            self.rows = span(self.size) if rows is None else rows
         self.values, self.columns, self.offset, self.pieces = values, columns, offset, pieces
+
+    @cached_property
+    def rows(self) -> Indices:
+        """Each triplet's row. A long selection seldom needs them."""
+        return span(self.size)
 
     @staticmethod
     def of(columns: Indices) -> "AffineMap":
@@ -148,7 +155,9 @@ class AffineMap:
             replace(p, left=p.left * pick(factor, p.rows)) for p in self.pieces
         ]
         rows = None if self.selection else self.rows
-        return AffineMap(values, rows, self.columns, self.offset * factor, pieces)
+        is_zero = self.size > SHORT and not self.offset.any() and np.isfinite(factor).all()
+        offset = self.offset if is_zero else self.offset * factor
+        return AffineMap(values, rows, self.columns, offset, pieces)
 
     def placed(self, rows: Indices, size: int) -> "AffineMap":
         """The rows moved to distinct `rows` of a longer form, whose others are zero."""
@@ -268,6 +277,9 @@ def _gather_piece(piece: Piece, taken: Indices, rows: Indices) -> list[Piece] | 
             return None
         matrix = operator.matrix[as_slice(taken)]
         return [Piece(Dense(matrix), rows, piece.columns, left, piece.right)]
+    if isinstance(operator, SampledProduct) and taken.size <= 2 * operator.shape[0]:
+        sampled = SampledProduct(operator.left[taken], operator.right[taken])
+        return [Piece(sampled, rows, piece.columns, left, piece.right)]
     if not isinstance(operator, Kronecker):
         return None
     j, i = np.divmod(taken, operator.image[0])
@@ -289,6 +301,10 @@ def _gather_piece(piece: Piece, taken: Indices, rows: Indices) -> list[Piece] | 
         if taken.size * before.shape[1] > FEW + GROWTH * (before.size + grid.size):
             return None
         values, used = before[i], grid.T[j]
+    elif before is not None and after is not None and taken.size * grid.size <= 2 * operator.cost:
+        return [
+            Piece(SampledProduct(before[i], after.T[j]), rows, piece.columns, left, piece.right)
+        ]
     else:
         return None
     values = values * np.reshape(left, (-1, 1))

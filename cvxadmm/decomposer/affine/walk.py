@@ -26,6 +26,7 @@ from cvxadmm.cvxpy_internals import (
 )
 from cvxadmm.decomposer.affine import maps, products
 from cvxadmm.decomposer.affine.analysis import CONSTANT, LINEAR, DcpAnalysis, describe
+from cvxadmm.decomposer.affine.association import regrouped
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.indexing import Indexer, Shape
@@ -193,6 +194,11 @@ def _matmul(walker: Walker, node: Atom) -> AffineMap:
     ranks = len(left.shape), len(right.shape)
     if 0 in ranks:
         return _scale(walker, node)
+    if (
+        max(ranks) == 2
+        and (other := regrouped(node, walker.curvature, walker.constants)) is not node
+    ):
+        return walker.form(other)
     on_left = walker.is_constant(left)
     constant, argument = (left, right) if on_left else (right, left)
     if max(ranks) > 2:

@@ -10,6 +10,7 @@ from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.journal import Journal
 from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
+from cvxadmm.decomposer.assembly.boxes import Box
 from cvxadmm.decomposer.assembly.intervals import BoundDuals
 from cvxadmm.decomposer.assembly.placement import Placement, require_finite
 from cvxadmm.model import Model
@@ -22,6 +23,8 @@ T = TypeVar("T")
 
 
 def _weighted(pairs: list[tuple[AffineMap, maps.Weight]]) -> tuple[AffineMap, Array]:
+    if len(pairs) == 1 and isinstance(weight := pairs[0][1], np.ndarray):
+        return pairs[0][0], weight
     arguments = [form for form, _ in pairs]
     return maps.stack(arguments), spread([weight for _, weight in pairs], arguments)
 
@@ -80,7 +83,7 @@ def _summed_costs(form: AffineMap, weights: Array, size: int) -> Array:
     return without_residue(q, sizes, np.bincount(form.columns, minlength=size))
 
 
-def _placed(builder: ModelBuilder) -> tuple[list[Term], BoundDuals]:
+def _placed(builder: ModelBuilder) -> tuple[list[Term], BoundDuals | Box]:
     placement = Placement(builder)
     return placement.terms, placement.bound_duals
 
@@ -114,7 +117,7 @@ def _residuals(misfit: AffineMap, size: int) -> tuple[Stacked, Array]:
     return C, 0.0 - misfit.offset
 
 
-def assemble(builder: ModelBuilder, journal: Journal) -> tuple[Model, BoundDuals]:
+def assemble(builder: ModelBuilder, journal: Journal) -> tuple[Model, BoundDuals | Box]:
     """The model, and the way to its inequalities' multipliers. The builder is used up."""
 
     def stage(work: Callable[[ModelBuilder], T], *read: list[Any]) -> T:

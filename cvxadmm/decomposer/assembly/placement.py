@@ -17,6 +17,7 @@ from cvxadmm.decomposer.affine.builder import (
     Rows,
 )
 from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
+from cvxadmm.decomposer.assembly.boxes import Box, find_box
 from cvxadmm.decomposer.assembly.chains import take_chains
 from cvxadmm.decomposer.assembly.intervals import BoundDuals, find_intervals
 from cvxadmm.prox import LambdaMax, Piecewise, Term, compose, stack_terms
@@ -74,15 +75,16 @@ class Placement:
     def __init__(self, builder: ModelBuilder) -> None:
         self.builder, self.rows = builder, builder.zero
         self.terms: list[Term] = []
-        self.bound_duals = BoundDuals(builder.nonpositive.size)
+        self.bound_duals: BoundDuals | Box = BoundDuals(builder.nonpositive.size)
         self._read_absolutes()
         self.size = n = builder.size  # of the entries that functions can sit on
         self._taken = np.zeros(n, bool)
-        self._floor = np.full(n, -np.inf)  # bounds that a function on the entry keeps anyway
+        self._floor = np.broadcast_to(-np.inf, n)  # bounds that the entry's function keeps anyway
         self._definite: dict[int, AffineMap] = {}
         self._symmetric = np.zeros(n, bool)
         requests = builder.requests + builder.semidefinite
         if requests:
+            self._floor = self._floor.copy()
             self._mirror, self._part = np.arange(n), np.empty(n, np.intp)
             for upper, lower in builder.mirrors:
                 self._mirror[upper], self._mirror[lower] = lower, upper
@@ -233,6 +235,10 @@ class Placement:
         builder, n = self.builder, self.size
         ramped, ramps = self._place_ramps() if builder.ramps else (NO_INDICES, NO_VALUES)
         inequalities, used = self._inequalities(), np.zeros(n, bool)
+        if not builder.ramps and (box := find_box(inequalities.forms, self._taken)) is not None:
+            self.terms.append(box.term)
+            self._taken[box.term.entries], self.bound_duals = True, box
+            return
         used[ramped] = True
         found = find_intervals(inequalities, n) if inequalities.size else None
         if found is not None:

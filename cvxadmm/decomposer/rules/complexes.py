@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from cvxadmm.cvxpy_internals import TO_REAL, Atom, wraps
 from cvxadmm.decomposer.affine.analysis import CONSTANT, CONVEX, describe
+from cvxadmm.decomposer.affine.association import regrouped
 from cvxadmm.decomposer.affine.indexing import Shape
 from cvxadmm.decomposer.affine.variables import Layout
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS, Walker
@@ -49,6 +50,8 @@ class ComplexSplitter:
                 pair = self._constant(node)
             elif isinstance(node, cp.Variable) and node.is_complex():
                 pair = self._variable(node)
+            elif (other := regrouped(node, self.curvature, self.constants)) is not node:
+                pair = self(other)
             elif isinstance(node, Atom):
                 pair = self._atom(node, list(map(self, node.args)))
             else:
