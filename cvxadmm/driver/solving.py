@@ -56,7 +56,10 @@ def new_run(
         setup = deferred_setup(problem, options, memory)
     else:
         setup = Setup(problem.model, options, clock=memory.clock, memory=memory)
-        if not METHODS[method].parallel and problem.model.size <= WORTH_KEEPING:
+        if (
+            not (METHODS[method].parallel or options.textbook)
+            and problem.model.size <= WORTH_KEEPING
+        ):
             setup.recall_units()
     setup.start = starting_point(setup, guess)
     return (ParallelRun if METHODS[method].parallel else Run)(method, setup, audit)

@@ -15,8 +15,8 @@ from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.maps import dense
 from cvxadmm.support.rounding import without_residue
 
-#: A factor is moved inward if it makes a matrix this many times smaller. For less, two dense factors
-#: are better kept together as one Kronecker product.
+#: A factor is moved inward if it makes a matrix this many times smaller. For less, two dense
+#: factors are better kept together as one Kronecker product.
 SHRINKING = 8
 
 
