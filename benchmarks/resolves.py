@@ -114,9 +114,8 @@ def race(loop: Loop, seed: int) -> float:
     ours = seconds.pop("ours", np.inf)
     peer = min(seconds, key=seconds.__getitem__)
     ratio = seconds[peer] / ours
-    print(
-        f"{loop.__name__:14} {1e3 * ours:6.2f} ms  {peer:8} {1e3 * seconds[peer]:6.2f} ms  {ratio:.2f}x"
-    )
+    theirs = f"{peer:8} {1e3 * seconds[peer]:6.2f} ms"
+    print(f"{loop.__name__:14} {1e3 * ours:6.2f} ms  {theirs}  {ratio:.2f}x")
     return ratio
 
 

@@ -99,7 +99,7 @@ class Evaluation:
         return value
 
     def _value(self, node: cp.Expression) -> Any:
-        kind = type(node)
+        kind: type = type(node)
         if (self.curvature.known.get(id(node)) or self.curvature(node)) == CONSTANT:
             return self.constants.value(node)
         if not _has_formula(kind):

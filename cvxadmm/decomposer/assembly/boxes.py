@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvxadmm.decomposer.affine.maps import AffineMap
 from cvxadmm.prox import Piecewise, Term
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice, compiled
+
+RowNumbers = NDArray[np.int32]
 
 #: Shorter forms than this, on average, are quicker stacked than read one by one.
 LONG_FORM = 20_000
@@ -19,7 +22,7 @@ LONG_FORM = 20_000
 
 @compiled
 def _tighten(
-    values: Array, columns: Indices, offset: Array, first: int, bounds: Array, setters: Indices
+    values: Array, columns: Indices, offset: Array, first: int, bounds: Array, setters: RowNumbers
 ) -> bool:
     """Move the bounds in to the rows' ends, and note the row. False if a row is not a bound."""
     for k in range(columns.size):
@@ -33,7 +36,7 @@ def _tighten(
 
 @compiled
 def _share(
-    values: Array, columns: Indices, first: int, setters: Indices, u: Array, multipliers: Array
+    values: Array, columns: Indices, first: int, setters: RowNumbers, u: Array, multipliers: Array
 ) -> None:
     for k in range(columns.size):
         if setters[int(values[k] > 0.0), columns[k]] == first + k:
@@ -48,7 +51,7 @@ class Box:
     #: Each form's coefficients and entries.
     rows: list[tuple[Array, Indices]]
     #: The row that sets each entry's lower and upper bound, or −1.
-    setters: Indices
+    setters: RowNumbers
 
     def __call__(self, x: Array | None, u: Array) -> Array:
         multipliers, first = np.zeros(sum(columns.size for _, columns in self.rows)), 0
