@@ -205,4 +205,4 @@ class TermBlocks:
         while {name for name, _ in builder.variables} & set(names):
             names = [f"{name}'" for name in names]
         renamed = dict(zip(self._names, names, strict=True))
-        builder.auxiliary = {renamed.get(k, k): runs for k, runs in builder.auxiliary.items()}
+        builder.allocations = [(renamed.get(k, k), at, aux) for k, at, aux in builder.allocations]

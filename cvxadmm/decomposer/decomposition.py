@@ -12,9 +12,10 @@ import numpy as np
 from cvxadmm.blocks import BlockProblem
 from cvxadmm.context.options import SHARED, is_by_terms
 from cvxadmm.cvxpy_internals import reserve_ids, values_kept
-from cvxadmm.decomposer.affine.analysis import TOO_DEEP, DcpAnalysis, constraint_name
+from cvxadmm.decomposer.affine.analysis import TOO_DEEP, DcpAnalysis, Section
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.evaluation import Evaluation
+from cvxadmm.decomposer.affine.journal import Journal, NoJournal
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 from cvxadmm.decomposer.assembly.model import assemble
 from cvxadmm.decomposer.by_terms import TermBlocks
@@ -25,7 +26,7 @@ from cvxadmm.decomposer.rules.base import Multipliers
 from cvxadmm.decomposer.translator import TreeTranslator
 from cvxadmm.forms.partition import partition
 from cvxadmm.linsolve.system import Tick
-from cvxadmm.model import Point
+from cvxadmm.model import Model, Point
 from cvxadmm.support.arrays import Array, Indices
 
 
@@ -56,27 +57,38 @@ class Decomposition:
         problem: cp.Problem,
         analysis: DcpAnalysis,
         constants: Constants,
+        previous: "Decomposition | None" = None,
         by_terms: bool = False,
     ) -> None:
         self._analysis, self._constants, self._makers = analysis, constants, dict(own_atoms.MAKERS)
-        translator = TreeTranslator(list(analysis.variables.values()), analysis.copy(), constants)
-        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        translator.minimise(problem.objective.expr, self.sign)
-        self._readers = []
-        for number, constraint in enumerate(problem.constraints):
-            translator.builder.source = constraint_name(constraint, number)
-            self._readers.append((constraint.id, translator.impose_written(constraint)))
-        translator.builder.source = "the objective"
-        self._term_blocks = TermBlocks(translator.builder) if by_terms else None
+        self._sections = [Section(None), Section(range(len(problem.constraints)))]
+        journal: Journal = NoJournal()
+        # Only a problem that has been solved again keeps a journal. A complex one is split afresh.
+        if previous is not None and not (analysis.complex or by_terms):
+            earlier, previous._journal = previous._journal, None
+            fresh = earlier is None or isinstance(earlier, NoJournal)
+            self._sections = analysis.sections(problem) if fresh else previous._sections
+            journal = Journal(earlier if previous._makers == self._makers else None)
+        variables = list(analysis.variables.values())
+        translator = TreeTranslator(variables, analysis.copy(), constants, journal)
+        self._readers = [r for s in self._sections for r in translator.translate(problem, s)]
+        translator.forms.clear()
+        builder = translator.builder
+        self._term_blocks = TermBlocks(builder) if by_terms else None
         with self._term_blocks.apart() if self._term_blocks else nullcontext():
-            self.model, placement = assemble(translator.builder)
-        self.problem = BlockProblem.from_model(self.model, translator.builder.misfit_weights)
-        self._layouts, self._bound_duals = translator.layouts, placement.bound_duals
+            model, self._bound_duals, intervals = assemble(builder, journal)
+        self.model: Model = model if previous is None else model.sharing(previous.model)
+        self.problem = BlockProblem.from_model(self.model, *builder.misfit_weights)
+        self._layouts = translator.layouts
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
-        self.repair = Repair(translator.builder, placement.intervals)
-        self.objective, self.rewritten = problem.objective.expr, translator.rewritten
-        constants.forget_previous()
+        self.repair = Repair(builder, intervals)
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.objective, self.rewritten = problem.objective.expr, builder.rewritten
+        constants.forget_previous(analysis.known)
+        journal.close()
+        #: None once a later decomposition has taken over its steps, and so spoilt this one.
+        self._journal: Journal | None = journal
 
     @staticmethod
     def of(
@@ -85,7 +97,10 @@ class Decomposition:
         tick: Tick = lambda: None,
         blocks: Any = None,
     ) -> "Decomposition":
-        """Check and decompose a problem. `previous` is returned if no Parameter has changed."""
+        """Check and decompose a problem.
+
+        `previous` is returned if no Parameter has changed. Otherwise it must not be used again.
+        """
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
         try:
@@ -100,9 +115,10 @@ class Decomposition:
                 by_terms = is_by_terms(blocks)
                 if previous and by_terms != bool(previous._term_blocks):
                     previous = None
-                if previous and not constants.changed and previous._makers == own_atoms.MAKERS:
-                    return previous
-                return Decomposition(problem, analysis, constants, by_terms)
+                if previous and previous._journal and not constants.changed:
+                    if previous._makers == own_atoms.MAKERS:
+                        return previous
+                return Decomposition(problem, analysis, constants, previous, by_terms)
         except RecursionError:
             raise ValueError(TOO_DEEP) from None
 

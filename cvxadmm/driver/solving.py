@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxadmm.blocks import BlockProblem
-from cvxadmm.context.memory import Memory
+from cvxadmm.context.memory import WORTH_KEEPING, Memory
 from cvxadmm.context.options import Options
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
@@ -17,6 +17,7 @@ from cvxadmm.driver.loop import Run
 from cvxadmm.driver.parallel import ParallelRun, deferred_setup
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
+from cvxadmm.driver.slices import can_slice, solve_in_slices
 from cvxadmm.driver.starting import starting_point
 from cvxadmm.driver.table import METHODS
 from cvxadmm.model import Point
@@ -55,6 +56,11 @@ def new_run(
         setup = deferred_setup(problem, options, memory)
     else:
         setup = Setup(problem.model, options, clock=memory.clock, memory=memory)
+        if (
+            not (METHODS[method].parallel or options.textbook)
+            and problem.model.size <= WORTH_KEEPING
+        ):
+            setup.recall_units()
     setup.start = starting_point(setup, guess)
     return (ParallelRun if METHODS[method].parallel else Run)(method, setup, audit)
 
@@ -77,6 +83,9 @@ def run(
         except TimeUp:
             return not_begun(method, memory.clock.seconds)
     with blas.limited(_blas_threads(method, problem, options)):
+        if method == "sgs-admm" and guess is None and can_slice(problem.model, options):
+            if sliced := solve_in_slices(problem.model, method, options, memory, audit):
+                return sliced
         run = new_run(problem, method, options, guess, memory, audit)
         result = run.complete()
     diverged = result.status == "user_limit" and not result.plan.guaranteed

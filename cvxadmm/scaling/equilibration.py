@@ -146,7 +146,7 @@ def _balance(
     return np.sqrt(np.concatenate([squares, rows]))
 
 
-def _forced_sizes(model: Model, slacks: Slacks) -> tuple[Array, Array]:
+def forced_sizes(model: Model, slacks: Slacks) -> tuple[Array, Array]:
     """How far bounds and kinks push x, and the slacks' rows, from zero. A loose bound does not."""
     x = np.zeros(model.size)
     x[slacks.columns] = model.b[slacks.rows] / slacks.coefficients
@@ -183,7 +183,7 @@ def equilibration(
     units = yield from _balance(model, slacks, ties, parts, costs)
     labels, rows = parts.labels[: units.size], np.abs(model.b)
     sizes = np.concatenate([costs.place, rows])
-    forced, forced_rows = _forced_sizes(model, slacks)
+    forced, forced_rows = forced_sizes(model, slacks)
     yield from parts.overwrite(rows, slacks.rows, forced_rows)
     # A quadratic pulls x to its minimiser, unless a bound stops it first.
     drawn = np.minimum(or_else(costs.pull / costs.curvature, 0.0), or_else(costs.place, np.inf))

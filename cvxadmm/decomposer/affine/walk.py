@@ -26,6 +26,7 @@ from cvxadmm.cvxpy_internals import (
 )
 from cvxadmm.decomposer.affine import maps, products
 from cvxadmm.decomposer.affine.analysis import CONSTANT, LINEAR, DcpAnalysis, describe
+from cvxadmm.decomposer.affine.association import regrouped
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.indexing import Indexer, Shape
@@ -57,7 +58,7 @@ class Walker(ABC):
     def __init__(self, builder: ModelBuilder, analysis: DcpAnalysis, constants: Constants) -> None:
         self.builder, self.curvature, self.constants = builder, analysis, constants
         self.tick, self.indexer = analysis.tick, Indexer()
-        self._forms: dict[int, AffineMap] = {}
+        self.forms: dict[int, AffineMap] = {}
         #: Each variable's form, by its id.
         self.variables: dict[int, AffineMap] = {}
         #: The ids of those forms that are entries of x, unscaled and unshifted.
@@ -74,7 +75,7 @@ class Walker(ABC):
         return self.curvature(expression) >= LINEAR
 
     def form(self, expression: cp.Expression) -> AffineMap:
-        form = self._forms.get(id(expression))
+        form = self.forms.get(id(expression))
         if form is not None:
             return form
         self.tick()
@@ -97,7 +98,7 @@ class Walker(ABC):
         if id(expression) in self.curvature.shared and form.columns.size > 2 * form.size:
             width = self.builder.size
             form = form.compressed(width)[0] if 4 * form.columns.size > width else form.merged()
-        self._forms[id(expression)] = form
+        self.forms[id(expression)] = form
         return form
 
     def gather(self, form: AffineMap, picks: Indices) -> AffineMap:
@@ -193,6 +194,11 @@ def _matmul(walker: Walker, node: Atom) -> AffineMap:
     ranks = len(left.shape), len(right.shape)
     if 0 in ranks:
         return _scale(walker, node)
+    if (
+        max(ranks) == 2
+        and (other := regrouped(node, walker.curvature, walker.constants)) is not node
+    ):
+        return walker.form(other)
     on_left = walker.is_constant(left)
     constant, argument = (left, right) if on_left else (right, left)
     if max(ranks) > 2:

@@ -17,6 +17,7 @@ from cvxadmm.decomposer.affine.builder import (
     Rows,
 )
 from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
+from cvxadmm.decomposer.assembly.boxes import Box, find_box
 from cvxadmm.decomposer.assembly.chains import take_chains
 from cvxadmm.decomposer.assembly.intervals import BoundDuals, Intervals, find_intervals
 from cvxadmm.prox import LambdaMax, Piecewise, Term, compose, stack_terms
@@ -74,25 +75,24 @@ class Placement:
     def __init__(self, builder: ModelBuilder) -> None:
         self.builder, self.rows = builder, builder.zero
         self.terms: list[Term] = []
-        self.bound_duals = BoundDuals(builder.nonpositive.size)
+        self.bound_duals: BoundDuals | Box = BoundDuals(builder.nonpositive.size)
         self.intervals: Intervals | None = None
         self._read_absolutes()
         self.size = n = builder.size  # of the entries that functions can sit on
         self._taken = np.zeros(n, bool)
-        self._floor = np.full(n, -np.inf)  # bounds that a function on the entry keeps anyway
+        self._floor = np.broadcast_to(-np.inf, n)  # bounds that the entry's function keeps anyway
         self._definite: dict[int, AffineMap] = {}
         self._symmetric = np.zeros(n, bool)
         requests = builder.requests + builder.semidefinite
         if requests:
+            self._floor = self._floor.copy()
             self._mirror, self._part = np.arange(n), np.empty(n, np.intp)
             for upper, lower in builder.mirrors:
                 self._mirror[upper], self._mirror[lower] = lower, upper
-            parts = (
-                [c for _, c in builder.variables],
-                map(np.concatenate, builder.auxiliary.values()),
-            )
-            for number, columns in enumerate((*parts[0], *parts[1])):
-                self._part[columns] = number
+            for number, part in enumerate(builder.parts()):
+                self._part[part.index] = number
+        for request in requests:  # an earlier solve may have placed it elsewhere
+            request.columns, request.scale, request.direct = None, 1.0, False
 
         first = [r for r in requests if not r.function.finite and not r.function.is_set]
         first += [r for r in requests if r.function.is_set and r.on_symmetric is not None]
@@ -170,10 +170,10 @@ class Placement:
 
     def _read_absolutes(self) -> None:
         """Make each sum of absolute values total variation, or else ramps."""
-        builder = self.builder
+        builder, absolutes = self.builder, self.builder.absolutes
         two_wide = [
             (form, weight)
-            for form, weight in builder.absolutes
+            for form, weight in absolutes
             if not form.selection and not form.pieces and form.columns.size <= 2 * form.size
         ]
         if two_wide:
@@ -182,10 +182,10 @@ class Placement:
             taken = take_chains(builder, form, weight)
             if taken.any():
                 gone = {id(argument) for argument in arguments}
-                builder.absolutes = [pair for pair in builder.absolutes if id(pair[0]) not in gone]
+                absolutes = [pair for pair in absolutes if id(pair[0]) not in gone]
                 if not taken.all():
-                    builder.absolutes.append((builder.subset(form, ~taken), weight[~taken]))
-        builder.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in builder.absolutes]
+                    absolutes.append((builder.subset(form, ~taken), weight[~taken]))
+        builder.ramps += [(form, RampPair(0.0, 0.0, w, w)) for form, w in absolutes]
 
     def _place_ramps(self) -> tuple[Indices, Array]:
         """Give slacks to the ramps that need them. Return the others' entries and their table."""
@@ -236,6 +236,10 @@ class Placement:
         builder, n = self.builder, self.size
         ramped, ramps = self._place_ramps() if builder.ramps else (NO_INDICES, NO_VALUES)
         inequalities, used = self._inequalities(), np.zeros(n, bool)
+        if not builder.ramps and (box := find_box(inequalities.forms, self._taken)) is not None:
+            self.terms.append(box.term)
+            self._taken[box.term.entries], self.bound_duals = True, box
+            return
         used[ramped] = True
         found = self.intervals = find_intervals(inequalities, n) if inequalities.size else None
         if found is not None:
