@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxadmm.decomposer.assembly.boxes import LONG_FORM
 from cvxadmm.linsolve.ldl.factorisation import SMALL
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.quiet import quietly
@@ -97,6 +98,20 @@ def sweeps_over_blocks() -> None:
             _solve(cp.norm1(x), A @ x == A.sum(axis=1), method=method, blocks=2, max_iter=2)
 
 
+def solves_with_new_parameters() -> None:
+    x, target, factor = cp.Variable(8), cp.Parameter(8), cp.Parameter(8)
+    for cost in (cp.sum_squares(x - target) + cp.norm(x), cp.norm1(x - target) + cp.max(x)):
+        problem = cp.Problem(cp.Minimize(cost), [cp.diff(x) <= 1, factor @ x == 1, x >= -9])
+        for k in range(4):
+            target.value, factor.value = _dense(8) + 0.1 * k, np.full(8, 1 + 0.1 * k)
+            problem.solve(method="sgs-admm")
+
+
+def long_boxes() -> None:
+    x = cp.Variable(LONG_FORM + 1)
+    _solve(cp.sum_squares(x - 1), x >= 0, x <= 0.5)
+
+
 def many_small_blocks() -> None:
     xs = [cp.Variable(3) for _ in range(12)]
     cost = sum(cp.sum_squares(_dense(4, 3) @ x - k) + cp.norm1(x) for k, x in enumerate(xs))
@@ -115,6 +130,8 @@ KINDS = (
     sparse_factorisations,
     sweeps_over_blocks,
     many_small_blocks,
+    solves_with_new_parameters,
+    long_boxes,
 )
 
 

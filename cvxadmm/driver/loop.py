@@ -120,7 +120,11 @@ class Run:
         stride = 1 if options.textbook else method.stride
         count = min(1 if every else stride - self.iteration % stride, limit - self.iteration)
         with np.errstate(all="ignore"):
-            self.accelerator.advance(count)
+            ahead = 0 if every else method.run_ahead(limit - self.iteration, self._aim(method))
+            if ahead:
+                count, self.accelerator = ahead, accelerate(method)
+            else:
+                self.accelerator.advance(count)
             self.iteration += count
             self.log.count(method.effort(count))
             report = self._measure(method)
@@ -129,11 +133,20 @@ class Run:
                 return None
             self.report = report
             self.log.record(self.iteration, method.rho, report)
-            if self.iteration % stride == 0 or self.iteration == limit:
+            if ahead or self.iteration % stride == 0 or self.iteration == limit:
                 self._judge(method, report)
         if self.status is None and self.iteration >= limit:
             self.stop("max_iter")
         return Iterate(self.iteration, method.rho, report, setup)
+
+    def _refines(self, method: Algorithm) -> bool:
+        options = self.options
+        exact = options.textbook or options.eps_abs is not None or options.eps_rel is not None
+        return not exact and (method.work or math.inf) < CHEAP
+
+    def _aim(self, method: Algorithm) -> float:
+        """The relative accuracy at which the run would end."""
+        return max(self.setup.options.tolerances) * (EXTRA_DIGITS if self._refines(method) else 1)
 
     def _measure(self, method: Algorithm) -> Report:
         report = self.certifier.measure(method.point())
@@ -143,10 +156,8 @@ class Run:
 
     def _judge(self, method: Algorithm, report: Report) -> None:
         options, iteration = self.options, self.iteration
-        if report.optimal and self.best is None:
-            exact = options.textbook or options.eps_abs is not None or options.eps_rel is not None
-            if not exact and (method.work or math.inf) < CHEAP:
-                self.refine_until = 2 * iteration + 50
+        if report.optimal and self.best is None and self._refines(method):
+            self.refine_until = 2 * iteration + 50
         self._consider(report)
         finished = False
         if self.status is None and self.schedule.is_due(method, iteration, report):

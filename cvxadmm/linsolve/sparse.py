@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxadmm.linsolve.ldl.factorisation import LDL, Pattern
+from cvxadmm.linsolve.ldl.factorisation import LDL, SMALL, Pattern
 from cvxadmm.linsolve.system import System, Tick
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array
@@ -24,6 +24,17 @@ class SparseSystem(System):
     def __init__(self, P: Stacked, K: Stacked, tick: Tick, pattern: Pattern) -> None:
         super().__init__(P, K, tick)
         self.ldl, self.own_diagonal = LDL(pattern, tick), P.diagonal()
+
+    def revalue(self, P: Stacked, K: Stacked) -> bool:
+        if (
+            sum(K.shape) > SMALL
+            or K.shape != self.K.shape
+            or K.nonzeros + P.nonzeros != self.K.nonzeros + self.P.nonzeros
+        ):
+            return False
+        if done := self.ldl.revalue(kkt_pattern(P, K)):
+            self.P, self.K, self.own_diagonal = P, K, P.diagonal()
+        return done
 
     def factor(self, dx: Array, ds: Array) -> None:
         self.ds = ds

@@ -39,6 +39,10 @@ class System(ABC):
     def solve(self, g: Array, t: Array) -> tuple[Array, Array, Array]:
         """x, the multiplier ds∘(Kx − t), and Kx."""
 
+    def revalue(self, P: Stacked, K: Stacked) -> bool:
+        """Become the system of these matrices, to be factorised next, if that saves work."""
+        return False
+
     def with_rows(self, x: Array, t: Array) -> tuple[Array, Array, Array]:
         """What `solve` returns, given its x."""
         image = self.K.matvec(x)

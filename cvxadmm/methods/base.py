@@ -133,6 +133,11 @@ class Algorithm(ABC):
         """Optionally do `count` of Halpern's steps in a compiled loop, and return True."""
         return False
 
+    def run_ahead(self, most: int, accuracy: float) -> int:
+        """Optionally do up to `most` accelerated steps, until the iterate seems to have this
+        relative accuracy. Return their number, which is 0 if the driver is to do the stepping."""
+        return 0
+
     @property
     def state(self) -> Array:
         """All that the next step depends on, as one vector that later steps leave alone."""

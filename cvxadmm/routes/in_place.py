@@ -13,6 +13,7 @@ import numpy as np
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
+from cvxadmm.forms.terms import table_of
 from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Effort, Progress
 from cvxadmm.model import Point
 from cvxadmm.prox.base import Term
@@ -46,6 +47,11 @@ def can_sweep_in_place(graph: Graph) -> bool:
     return all(isinstance(t.function, Piecewise) or t.index.min() >= graph.n for t in graph.terms)
 
 
+def _on_entries(term: Term, n: int) -> Term:
+    inside = np.flatnonzero(term.index < n)
+    return Term(term.function.restrict(inside, term.index.size), term.index[inside])
+
+
 def _on_rows(term: Term, n: int) -> Term:
     """The part of a term that is on the rows, indexed by row."""
     inside = np.flatnonzero(term.index >= n)
@@ -63,7 +69,8 @@ class SweepInPlace(Algorithm):
         self.graph, self.handover, n = graph, handover, graph.n
         self.sweep = ScalarSweep(graph.P, graph.K, 1e-6 * graph.unit_penalty[:n])
         self.work = self.sweep.cost
-        self.table = compact(graph.table[:n])
+        on_entries = [_on_entries(term, n) for term in graph.terms if term.index.min() < n]
+        self.table = compact(table_of(on_entries, n))
         self.row_terms = [_on_rows(term, n) for term in graph.terms if term.index.max() >= n]
         self.equalities = as_slice(np.flatnonzero(graph.is_equality[n:]))
         self.fixing = graph.is_equality[n:] & (graph.K.row_counts() <= 1)

@@ -7,6 +7,8 @@
 This is Douglas-Rachford splitting, so it converges for every convex problem that has a solution.
 """
 
+from typing import cast
+
 import numpy as np
 
 from cvxadmm.context.memory import Factors
@@ -19,11 +21,19 @@ from cvxadmm.linsolve.system import CALL, Candidate, System
 from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Progress
 from cvxadmm.model import Point
 from cvxadmm.routes.merged_loop import halpern_steps
+from cvxadmm.routes.merged_resumed import anderson_steps, groups_of
 from cvxadmm.scaling.penalties import Penalties
 from cvxadmm.support.arrays import Array
 
 # Over-relaxation helps Anderson; near 2 the step would stop contracting.
 RELAXATION = 1.4
+# A re-solve whose steps take fewer operations runs them in a compiled loop, so many at a time.
+SMALL_STEP, MOST_AHEAD = 1e5, 600
+# Its residual only suggests the error, so each run aims this much closer, and there are few runs.
+CLOSER, MOST_RUNS = 0.1, 3
+# Its penalties are looked at after so many steps, which cost about as much as a change does, or
+# after this share of the steps so far.
+FIRST_LOOK, LOOK_SHARE = 30, 0.3
 
 
 class Merged(Algorithm):
@@ -54,7 +64,12 @@ class Merged(Algorithm):
         if self.tau == 1 and setup.options.may_accelerate:
             self.acceleration = "halpern" if graph.is_polyhedral else "anderson"
         self.relaxation = RELAXATION if self.acceleration == "anderson" else 1.0
-        self.system = self._recall() or self._factor(candidate.build())
+        recalled = self._recall()
+        self.system = recalled or self._factor(candidate.build())
+        compilable = (
+            self.acceleration and isinstance(recalled, SparseSystem) and self.work < SMALL_STEP
+        )
+        self.groups, self.runs = groups_of(graph) if compilable and start else None, 0
         if isinstance(self.system, KroneckerSystem):
             self.penalties.keep_even()  # uneven weights would not be outer products
         self._use_penalties()
@@ -91,13 +106,17 @@ class Merged(Algorithm):
                 return system
 
     def _recall(self) -> System | None:
-        """The last solve's factorisation and penalties, if its matrices are the same."""
+        """The last solve's factorisation and penalties, if its matrices are the same or alike."""
         last = self.setup.memory.factors.pop(type(self), None)
         graph = self.graph
         if last is None or self.setup.options.rho is not None:
             return None
-        if not (graph.K.equals(last.K) and graph.P.equals(last.P)):
-            return None
+        if not ((graph.K is last.K or graph.K.equals(last.K)) and graph.P.equals(last.P)):
+            if not last.system.revalue(graph.P, graph.K):
+                return None
+            if np.array_equal(graph.unit_penalty, last.penalties.unit):
+                self.penalties.inherit(last.penalties)
+            return self._factor(last.system)
         if not self.penalties.inherit(last.penalties):
             return None
         self.weights = graph.curvature + self.penalties.vector
@@ -157,6 +176,52 @@ class Merged(Algorithm):
         self.count += count
         return True
 
+    def run_ahead(self, most: int, accuracy: float) -> int:
+        if self.groups is None or self.runs >= MOST_RUNS or most < FIRST_LOOK:
+            if self.runs and self.plan.acceleration != self.acceleration:
+                self.plan.acceleration = self.acceleration
+                self.plan.remarks.append(f"Anderson extrapolation for the first {self.count} steps")
+            return 0
+        graph, first, ldl = self.graph, self.count, cast(SparseSystem, self.system).ldl
+        ldl.compile()
+        if self.acceleration == "halpern" and not self.runs:
+            # Weights fitted to the last vertex would hold the iterate there.
+            z, u = self._split()
+            self.penalties.even_out()
+            self._refactor(z, u)
+        self.runs, self.plan.acceleration = self.runs + 1, "anderson"
+        end, settled = first + min(most, MOST_AHEAD) - 1, False
+        reach, split = (
+            accuracy * CLOSER**self.runs * self._units(),
+            graph.has_term | graph.is_equality,
+        )
+        while not settled and self.count < end:
+            if self.count > first:
+                self.setup.clock.tick()
+                self._retune()
+            # v − z is a primal residual where there is a term, and ρ(v − z) a dual one.
+            stiffness = np.maximum(self.penalty / graph.unit_penalty, split)
+            inverses = 1 / self.penalty, 1 / self.weights
+            data = graph.table, self.penalty, *inverses, graph.linear, graph.c
+            rest = (
+                np.where(stiffness > 0, reach / stiffness, np.inf),
+                self.groups,
+                data,
+                ldl.arrays(),
+            )
+            count = min(max(FIRST_LOOK, int(LOOK_SHARE * self.count)), end - self.count)
+            self.w, count, settled = anderson_steps(self.w, count, RELAXATION, *rest)
+            self.count += count
+        self.step()
+        return self.count - first
+
+    def _units(self) -> Array:
+        graph, scaling = self.graph, self.setup.scaling
+        units = graph.spread(scaling.entry)
+        rows = slice(graph.n, graph.n + graph.rows.size)
+        units[rows] += scaling.row[graph.rows] * graph.is_equality[rows]
+        return units
+
     def point(self) -> Point:
         z, u = self._split()
         return self.graph.restore(np.where(self.graph.has_term, z, self.v), u)
@@ -166,12 +231,16 @@ class Merged(Algorithm):
         price = self.candidate.factor_cost / ((self.work or 0) + 10 * CALL)
         if not self.penalties.update(z, u, self.count, price):
             return False
+        self._refactor(z, u)
+        return True
+
+    def _refactor(self, z: Array, u: Array) -> None:
+        """Go on from the same point with the new penalties."""
         self.sound = False
         self._factor(self.system)
         self._use_penalties()
         self._place(z, u)
         self.lag = 0.0
-        return True
 
     def restart(self) -> None:
         self._retune()

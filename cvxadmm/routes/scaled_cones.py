@@ -44,6 +44,9 @@ class MergedOnCones(Algorithm):
     def step(self) -> None:
         self.inner.step()
 
+    def run_ahead(self, most: int, accuracy: float) -> int:
+        return self.inner.run_ahead(most, accuracy)
+
     def point(self) -> Point:
         point = self.inner.point()
         return point if self.scaled is None else self.scaled.restore(point)

@@ -61,6 +61,8 @@ class Penalties:
         self.weight = np.ones(self.unit.size)
         self.stiff, self.loose = stiffness, LOOSE
         self.changes, self.next_look = 0, 0
+        #: The factor by which a weight moves at a time.
+        self.pace = 2.0
         self._combine()
 
     def keep_even(self) -> None:
@@ -95,6 +97,11 @@ class Penalties:
         self._combine()
         return True
 
+    def even_out(self) -> None:
+        """Forget the weights, and find them again at twice the usual pace."""
+        self.weight, self.pace = np.ones(self.unit.size), 4.0
+        self._combine()
+
     def mark(self, z: Array, u: Array) -> None:
         self.z, self.u = z, u
 
@@ -118,7 +125,9 @@ class Penalties:
         active = (dz == 0) & (u != 0)
         slack = ~active & (np.abs(du) <= 1e-9 * np.abs(u))
         weight = np.where(
-            active, 2 * self.weight, np.where(slack, self.weight / 2, np.sqrt(self.weight))
+            active,
+            self.pace * self.weight,
+            np.where(slack, self.weight / self.pace, np.sqrt(self.weight)),
         )
         weight = np.clip(weight, 1 / LARGEST_WEIGHT, LARGEST_WEIGHT)
         return np.where(self.elementwise, weight, self.weight)

@@ -266,6 +266,6 @@ def prove_descent(
 
     def purer() -> Iterator[Array]:
         M = stack_rows(stack_rows(model.A, model.C), model.P)
-        return purified(setup, M, dx, scaling.entry, lambda d: _recession(model, d)[0], dx.size)
+        yield from purified(setup, M, dx, scaling.entry, lambda d: _recession(model, d)[0], dx.size)
 
     return _firmest(dx, scaling.entry, attempt, purify, purer())

@@ -119,7 +119,9 @@ def _residuals(misfit: AffineMap, size: int) -> tuple[Stacked, Array]:
     return C, 0.0 - misfit.offset
 
 
-def assemble(builder: ModelBuilder, journal: Journal) -> tuple[Model, BoundDuals | Box, Intervals | None]:
+def assemble(
+    builder: ModelBuilder, journal: Journal
+) -> tuple[Model, BoundDuals | Box, Intervals | None]:
     """The model, the way to its inequalities' multipliers, and the bounds that they set."""
 
     def stage(work: Callable[[ModelBuilder], T], *read: list[Any]) -> T:

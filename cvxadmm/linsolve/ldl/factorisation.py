@@ -22,7 +22,7 @@ from cvxadmm.linsolve.ldl.ordering import (
 from cvxadmm.linsolve.ldl.panels import PANEL, FactorArrays, lay_out, solve_in_place
 from cvxadmm.linsolve.ldl.supernodal import LOST, Supernodal
 from cvxadmm.linsolve.system import Tick, no_tick
-from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.arrays import Array, Indices, compiled
 
 __all__ = ["LDL", "Fill", "Pattern", "solve_in_place"]
 
@@ -112,8 +112,24 @@ class Pattern:
         return self._spare.order, np.diff(self._spare.lower.indptr)
 
 
+@compiled
+def _refactor(values: Array, pivots: Array, starts: Indices, rows: Indices) -> None:
+    """Overwrite the lower triangle, held in the pattern of L, and the diagonal with L and D."""
+    for j in range(pivots.size):
+        end = starts[j + 1]
+        for k in range(starts[j], end):
+            i, multiplier = rows[k], values[k] / pivots[j]
+            pivots[i] -= multiplier * values[k]
+            slot = starts[i]
+            for below in range(k + 1, end):  # the rest of column j lies within column i
+                while rows[slot] != rows[below]:
+                    slot += 1
+                values[slot] -= multiplier * values[below]
+            values[k] = multiplier
+
+
 class _Small:
-    """A factorisation by qdldl."""
+    """A factorisation by qdldl or, once `compile` has been called, by `_refactor` in its order."""
 
     def __init__(self, pattern: Pattern) -> None:
         size, steps = pattern.size, np.arange(pattern.size)
@@ -130,18 +146,49 @@ class _Small:
         self.solver = qdldl.Solver(self._upper, upper=True)
         self.lower, self._pivots, order = self.solver.factors()
         self.order = order.astype(np.intp)
-        self._upper.data = np.concatenate([pattern.values, np.zeros(size)])[entries]
+        self._entries = entries
+        #: Where each of the pattern's entries lies in L, once the loops are compiled ones.
+        self._slots: Indices | None = None
+        self.take_values(pattern)
+
+    def take_values(self, pattern: Pattern) -> None:
+        self._values = pattern.values
+        self._upper.data = np.concatenate([pattern.values, np.zeros(pattern.size)])[self._entries]
+
+    def compile(self, pattern: Pattern) -> None:
+        """Spare later factorisations qdldl's overhead, which is most of their cost."""
+        if self._slots is None:
+            self._arrays, size, place = self.arrays(), pattern.size, np.argsort(self.order)
+            ends = place[pattern.rows], place[pattern.columns]
+            keys = np.arange(size).repeat(np.diff(self.lower.indptr)) * size + self.lower.indices
+            self._slots = keys.searchsorted(np.minimum(*ends) * size + np.maximum(*ends))
+
+    def solve(self, rhs: Array) -> Array:
+        if self._slots is None:
+            return self.solver.solve(rhs)
+        solution = rhs.copy()
+        solve_in_place(*self._arrays, solution, np.empty(rhs.size))
+        return solution
 
     def factor(self, diagonal: Array) -> bool:
         """Factorise, and say whether the pivots are sound. qdldl itself reports not even a zero."""
-        self._upper.data[self._diagonal] = diagonal
-        self.solver.update(self._upper, upper=True)
-        self.lower, self._pivots, _ = self.solver.factors()
         wanted = diagonal[self.order]
+        if self._slots is None:
+            self._upper.data[self._diagonal] = diagonal
+            self.solver.update(self._upper, upper=True)
+            self.lower, self._pivots, _ = self.solver.factors()
+        else:
+            values, self._pivots = np.zeros(self.lower.indices.size), wanted.copy()
+            values[self._slots] = self._values
+            _refactor(values, self._pivots, self.lower.indptr, self.lower.indices)
+            with np.errstate(divide="ignore"):
+                self._arrays = (*self._arrays[:4], values, 1 / self._pivots)
         signed = self._pivots * np.copysign(1.0, wanted)
         return bool((signed > LOST * np.abs(wanted)).all() and signed.max() < np.inf)
 
     def arrays(self) -> FactorArrays:
+        if self._slots is not None:
+            return self._arrays
         order, starts, rows = (
             index.astype(np.uint32) for index in (self.order, self.lower.indptr, self.lower.indices)
         )
@@ -161,6 +208,23 @@ class LDL:
         self._pattern, self._tick = pattern, tick
         self._factors = pattern.small_solver() or self._supernodal()
         self._ready = False
+
+    def compile(self) -> None:
+        """Expect many more factorisations, so that compiling a loop for them is worth it."""
+        if isinstance(self._factors, _Small):
+            self._factors.compile(self._pattern)
+
+    def revalue(self, pattern: Pattern) -> bool:
+        """Take new values and keep the order, if the matrix is small and no entry has moved."""
+        old = self._pattern
+        same = np.array_equal(old.rows, pattern.rows) and np.array_equal(
+            old.columns, pattern.columns
+        )
+        if not (same and old.size == pattern.size and isinstance(self._factors, _Small)):
+            return False
+        self._factors.take_values(pattern)
+        self._pattern, self._ready = pattern, False
+        return True
 
     def _supernodal(self) -> Supernodal:
         pattern = self._pattern
@@ -189,7 +253,7 @@ class LDL:
         """M⁻¹ rhs."""
         factors, rhs = self._factored(), self._vector(rhs)
         if isinstance(factors, _Small):
-            return factors.solver.solve(rhs)
+            return factors.solve(rhs)
         solution = rhs.copy()
         solve_in_place(*factors.arrays(), solution, np.empty_like(solution))
         return solution
