@@ -30,6 +30,8 @@ from cvxadmm.verify.search import CertificateSearch, NoSolution
 GROWTH, OVERFLOW = 1e7, 1e60
 # At default tolerances, a run this cheap (operations an iteration) goes on for three more digits.
 CHEAP, EXTRA_DIGITS = 2e4, 1e-3
+# It spends about as many iterations on them as it has so far, but at most this many.
+MOST_EXTRA = 1000
 # Units are first questioned at this iteration, and then at each doubling.
 FIRST_REFIT = 200
 # Before a point has passed, its distances may mislead, so they must call for this much shrinking.
@@ -135,7 +137,7 @@ class Run:
         if report.optimal and self.best is None:
             exact = options.textbook or options.eps_abs is not None or options.eps_rel is not None
             if not exact and (method.work or math.inf) < CHEAP:
-                self.refine_until = 2 * iteration + 50
+                self.refine_until = iteration + min(iteration + 50, MOST_EXTRA)
         self._consider(report)
         finished = False
         if self.status is None and self.schedule.is_due(method, iteration, report):
@@ -249,13 +251,20 @@ class Run:
         """Judge the finish's points just as the method's own. Did it give the best one?"""
         earlier, before = self.earlier, self.best
         self.earlier, closest = None, start
+        confirmed = before is not None
         try:
             for point in self.schedule.points(method, start):
                 if isinstance(point, Ray):
                     self._examine(point)
                 elif (report := self.certifier.measure(point)).finite:
-                    self._consider(report)
                     closest = report if report.error < closest.error else closest
+                    if self.schedule.has_cones and report.optimal:
+                        # More steps are the cheapest cure for a doubt, so it is raised at once.
+                        if not self.confirmation.confirms(self.setup, report):
+                            self.best = self.best if confirmed else closest
+                            continue
+                        self.best, confirmed = self.best if confirmed else report, True
+                    self._consider(report)
                     if self.schedule.is_done(report, self.best):
                         break
                 if self.status is not None:

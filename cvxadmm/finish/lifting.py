@@ -1,122 +1,69 @@
 """Write the polyhedral terms that act on groups with extra variables and rows, so that every term
-left is elementwise. For one, max(z) becomes t, with z − t − s = 0 and s ≤ 0.
+left is elementwise. For one, max(z) becomes t, with t − z − s = 0 and s ≥ 0.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cvxadmm.context.setup import Setup
+from cvxadmm.finish.affine import Affine
+from cvxadmm.finish.epigraphs import Epigraphs
 from cvxadmm.finish.piecewise import Ray
 from cvxadmm.finish.problem import balance
+from cvxadmm.finish.rules import has_cone_form, write_term
 from cvxadmm.model import Model, Part, Point
-from cvxadmm.operators import Stacked
+from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.base import Function, Term
-from cvxadmm.prox.family import Family
-from cvxadmm.prox.largest import Max, Norm1Ball, NormInf, Simplex, SumLargest
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.prox.variation import TotalVariation
-from cvxadmm.prox.wrappers import grouped, unshifted
-from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.arrays import Array
 
 
-class _Extras:
-    """New variables and rows. Indices come in arrays of any shape, and broadcast."""
+class _Slacks(Epigraphs):
+    """Writes each inequality and ramp as an equality, with a slack that has a `Piecewise` term."""
 
     def __init__(self, model: Model) -> None:
-        self.size, self.height = model.size, model.b.size
-        self.q, self.b = [model.q], [model.b]
+        super().__init__(np.ones(model.size), model.q, np.zeros(model.size))
         self.terms: list[Term] = []
-        self.triplets: list[tuple[Array, Indices, Indices]] = []
 
-    def variables(
-        self, shape: tuple[int, ...], cost: ArrayLike = 0.0, **term: ArrayLike
-    ) -> Indices:
-        """Variables with a linear cost, and the `Piecewise` term of these arguments."""
-        self.q.append(np.broadcast_to(cost, shape).ravel())
-        index = self.size + np.arange(self.q[-1].size)
-        self.size += index.size
-        if term and index.size:
+    def _slack(self, a: Affine, summed: bool, **term: Array | float) -> None:
+        shape, first = (a.shape[0], 1 if summed else a.shape[1]), self.size
+        slack = self.variables(np.ones(shape))
+        self.equalities.add(a - slack * (np.arange(a.shape[1]) < shape[1]), summed)
+        if self.size > first:
             spread = {name: np.broadcast_to(value, shape).ravel() for name, value in term.items()}
-            self.terms.append(Term(Piecewise(**spread), index))
-        return index.reshape(shape)
+            self.terms.append(Term(Piecewise(**spread), np.arange(first, self.size)))
 
-    def rows(self, b: Array, *products: tuple[ArrayLike, Indices]) -> None:
-        """Σ coefficient·x[index] = b. A b with one column sums over each row of the products."""
-        rows = self.height + np.arange(b.size).reshape(b.shape)
-        self.height += b.size
-        self.b.append(b.ravel())
-        for coefficient, index in products:
-            values, at, columns = np.broadcast_arrays(coefficient, rows, index)
-            self.triplets.append((values.ravel(), at.ravel(), columns.ravel()))
+    def nonnegative(self, a: Affine, summed: bool = False) -> None:
+        self._slack(a, summed, lower=0.0)
 
-
-# A rule gets the function, its weights as a column, and z = scale·x[index] + shift, a group a row.
-Rule = Callable[[_Extras, Family, Array, Indices, Array, Array], None]
-
-
-def _largest(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
-    """The sum of the k largest is the least kt + Σ max(z − t, 0)."""
-    k = min(f.k, index.shape[1]) if isinstance(f, SumLargest) else None
-    level = new.variables(w.shape, w * (k or 1.0))
-    for sign in (1.0, -1.0) if type(f) is NormInf else (1.0,):
-        excess = new.variables(index.shape, **({"right_slope": w} if k else {"upper": 0.0}))
-        new.rows(-sign * shift, (sign * scale, index), (-1.0, level), (-1.0, excess))
-
-
-def _jumps(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
-    jump = new.variables(index[:, 1:].shape, left_slope=w, right_slope=w)
-    ends = (scale[:, 1:], index[:, 1:]), (-scale[:, :-1], index[:, :-1])
-    new.rows(-np.diff(shift, axis=1), *ends, (-1.0, jump))
-
-
-def _simplex(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
-    new.rows(-shift, (scale, index), (-1.0, new.variables(index.shape, lower=0.0)))
-    new.rows(w - shift.sum(axis=1, keepdims=True), (scale, index))
-
-
-def _ball(new: _Extras, f: Family, w: Array, index: Indices, scale: Array, shift: Array) -> None:
-    up, down = (new.variables(index.shape, lower=0.0) for _ in range(2))
-    new.rows(-shift, (scale, index), (-1.0, up), (1.0, down))
-    new.rows(w, (1.0, up), (1.0, down), (1.0, new.variables(w.shape, lower=0.0)))
-
-
-RULES: dict[type, Rule] = {
-    Max: _largest,
-    NormInf: _largest,
-    SumLargest: _largest,
-    TotalVariation: _jumps,
-    Simplex: _simplex,
-    Norm1Ball: _ball,
-}
+    def ramp(self, a: Affine, slope: Array, both_ways: bool = False) -> None:
+        self._slack(a, False, left_slope=slope * both_ways, right_slope=slope)
 
 
 def can_lift(f: Function) -> bool:
-    return type(unshifted(f)[0]) in RULES
+    return f.polyhedral and has_cone_form(f)
 
 
 def _lift(model: Model) -> Model:
-    new = _Extras(model)
+    new = _Slacks(model)
     for term in model.terms:
         if isinstance(term.function, Piecewise):
             new.terms.append(term)
-            continue
-        f, index, scale, shift = grouped(term)
-        weights = np.broadcast_to(f.parameter, len(index))[:, None]
-        RULES[type(f)](new, f, weights, index, scale, shift)
+        else:
+            write_term(new, term)
+    rows, offset = new.equalities.matrix(new.size)
 
-    def widened(matrix: Stacked, height: int, *more: tuple[Array, Indices, Indices]) -> Stacked:
-        return Stacked.assemble((height, new.size), [matrix.triplets(), *more], matrix.pieces)
+    def widened(matrix: Stacked, height: int) -> Stacked:
+        return Stacked.assemble((height, new.size), [matrix.triplets()], matrix.pieces)
 
     return replace(
         model,
-        A=widened(model.A, new.height, *new.triplets),
-        b=np.concatenate(new.b),
+        A=stack_rows(widened(model.A, model.b.size), rows),
+        b=np.concatenate([model.b, -offset]),
         P=widened(model.P, new.size),
         C=widened(model.C, model.d.size),
-        q=np.concatenate(new.q),
+        q=np.concatenate(new.linear),
         terms=new.terms,
         parts=[*model.parts, Part("lifted", np.arange(model.size, new.size), auxiliary=True)],
     )

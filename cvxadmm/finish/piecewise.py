@@ -58,6 +58,8 @@ class Ray:
     at: Point
     dx: Array | None = None
     dy: Array | None = None
+    #: Is it the best that its source will give, and so worth purifying at once?
+    final: bool = False
 
 
 class PiecewiseFinish:

@@ -29,16 +29,13 @@ PRICING = 10_000.0
 # Beyond this relative error, semismooth Newton crawls on a problem with no curvature.
 NEAR = 3e-3
 FIRST_ITERATIONS, MOST_ATTEMPTS = 20, 3
-# With cones, ADMM always gets this many iterations, and at least this share of the finish's cost.
-CONE_ITERATIONS, CONE_SHARE = 200, 0.4
-IMPOSSIBLE = Event(
-    Happening.NO_FINISH,
-    detail="the problem is not piecewise linear-quadratic, "
-    "even with second-order and semidefinite cones",
-)
-TOO_LARGE = Event(
-    Happening.NO_FINISH, detail="the cones' dense Schur complement would be too large"
-)
+# With cones, ADMM gets these shares of the finish's cost if it has slowed: of one that costs at
+# most BRIEF_FINISH, where a wrong guess loses little, and of a longer one.
+BRIEF_SHARE, CONE_SHARE, BRIEF_FINISH = 0.05, 0.4, 2e9
+# With cones, a run that has passed within this many iterations is not sharpened by the finish.
+EASY_ITERATIONS = 200
+IMPOSSIBLE = Event(Happening.NO_FINISH, detail="a function of the problem has no known cone form")
+TOO_LARGE = Event(Happening.NO_FINISH, detail="its factors would be too large for the memory")
 
 
 class FinishSchedule:
@@ -64,6 +61,8 @@ class FinishSchedule:
         self.attempts, self.retry_at, self.tried_converged = 0, 0.0, False
         #: (operations spent, least error so far), a few times for each doubling of the former.
         self.errors: list[tuple[float, float]] = []
+        #: The cones' rays are weighed against this iterate. Later ones may have run off themselves.
+        self.first_point: Point | None = None
 
     def again(self, setup: Setup) -> "FinishSchedule":
         """A fresh start at a tighter tolerance, with the work so far to its credit."""
@@ -117,6 +116,8 @@ class FinishSchedule:
         if not self.wanted:
             return False
         work = (method.work or 4 * self._pass_cost()) + 3 * CALL
+        if self.has_cones:
+            work += 30 * (CALL + self.setup.model.size)  # acceleration, which a finish is spared
         self.spent += (iteration - self.counted) * work + 4 * self._pass_cost() + 80 * CALL
         self.counted = iteration
         if self.has_cones:
@@ -150,34 +151,40 @@ class FinishSchedule:
         steps = FAR_STEPS if self.must_lift else NEAR_STEPS
         return steps * self._step_cost(method) <= max(0.1 * self.spent, 0.3 * TRIFLE)
 
-    def _cone_cost(self, method: Algorithm, regardless: bool) -> float:
-        """Of the whole finish with cones; infinite if there is none, or it is too early to say."""
+    def _cone_cost(self, method: Algorithm, budget: float) -> float:
+        """Of the whole finish with cones; infinite if there is none, or pricing is over budget."""
         if self.cones is None:
-            forming = forming_cost(self.setup)
-            if forming == math.inf or (self.spent < 3 * forming and not regardless):
+            if not forming_cost(self.setup) < budget:
                 return math.inf
             self.cones = ConeFinish(self.setup, self._graph(method))
         return FAR_STEPS * self.cones.step_cost
 
     def _is_due_with_cones(self, method: Algorithm, iteration: int, report: Progress) -> bool:
+        self.first_point = self.first_point or report.raw
         if self.attempts or self.tried_converged:
             return False
         self.tried_converged = report.optimal
         last = report.optimal or iteration >= (self.setup.options.max_iter or method.max_iter)
         if self.forced and last:
-            fits = self._cone_cost(method, regardless=True) < math.inf
+            fits = self._cone_cost(method, math.inf) < math.inf
             method.plan.events += [] if fits else [TOO_LARGE]
             return fits
         if report.optimal:
-            rough = iteration >= CONE_ITERATIONS and report.error * self.tolerance > SHARP
-            return rough and self._cone_cost(method, False) <= min(CHEAP_FINISH, 0.5 * self.spent)
+            rough = iteration >= EASY_ITERATIONS and report.error * self.tolerance > SHARP
+            budget = min(CHEAP_FINISH, 0.5 * self.spent)
+            return rough and self._cone_cost(method, budget) <= budget
         if self.errors and self.spent < 1.2 * self.errors[-1][0]:
             return False
         remaining = self._remaining(report.error)
         self.may_go_further = remaining < 30 * self.spent
-        if iteration < CONE_ITERATIONS:
+        if iteration < FIRST_ITERATIONS:
             return False
-        cost = self._cone_cost(method, regardless=False)
+        budget = max(
+            self.spent / 3, min(3 * self.spent, remaining / 10, BRIEF_SHARE * BRIEF_FINISH)
+        )
+        cost = self._cone_cost(method, budget)
+        if cost <= BRIEF_FINISH:
+            return self.spent >= (BRIEF_SHARE if 2 * remaining > cost else 0.7) * cost
         return self.spent >= (CONE_SHARE if remaining > 2 * cost else 3.0) * cost
 
     def _points_with_cones(self, start: Progress) -> Iterator[Point | Ray]:
@@ -185,7 +192,9 @@ class FinishSchedule:
         self.finish, self.attempts = self.cones, 1
         sharpen = self.forced or FAR_STEPS * self.cones.step_cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
-        yield from self.cones.candidates(start.point, max(self.tolerance, 1e-6))
+        yield from self.cones.candidates(
+            self.first_point or start.point, self.aim, max(self.tolerance, 1e-6)
+        )
 
     def _hides_in_cancellation(self, report: Progress) -> bool:
         """Do the rows pass only beside terms that cancel, and not beside their right-hand sides?
@@ -222,9 +231,11 @@ class FinishSchedule:
     def is_done(self, latest: Progress, best: Progress | None) -> bool:
         """Is the best optimal point so far good enough to stop at?"""
         assert self.finish is not None
+        # With cones, the points come from steps whose own error has met the aim already.
+        lenient = self.has_cones and not self.forced
         if latest.optimal:
-            self.finish.hurry(10)
-        return latest is best and best.error * self.tolerance <= self.aim
+            self.finish.hurry(3 if lenient else 10)
+        return latest is best and best.error * self.tolerance <= self.aim * (30 if lenient else 1)
 
     def at_rounding_floor(self, closest: Progress) -> str:
         """Why to stop, if the finish passed the default tolerance but fell short of a tighter one.

@@ -8,7 +8,7 @@ from cvxadmm.model import Point
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.verify.claims import Audit, Claim, Doubt
 from cvxadmm.verify.optimality import Certifier, Report
-from cvxadmm.verify.refit import WORTHWHILE, refitted, shrinkage
+from cvxadmm.verify.refit import WORTHWHILE, on_its_face, refitted, shrinkage
 
 # Each refit begins the method again, so there are at most this many.
 MOST_REFITS = 6
@@ -23,6 +23,7 @@ class Confirmation:
     def __init__(self, given: Setup, audit: Audit | None, claims_objective: bool = True) -> None:
         self.given, self.audit, self.claims_objective = given, audit, claims_objective
         self.tolerance, self.refits = max(given.options.tolerances), 0
+        self._confirmed: Report | None = None
 
     def in_given_terms(self, setup: Setup, point: Point) -> Point:
         """The point in the user's variables. Rounding must not carry it over a bound."""
@@ -39,7 +40,7 @@ class Confirmation:
         if setup.deferred or self.refits >= MOST_REFITS:
             return None
         accuracy = min(report.error, 1.0) * max(setup.options.tolerances)
-        factors = shrinkage(setup, report.point.x, accuracy, self.tolerance, gain)
+        factors = shrinkage(setup, on_its_face(setup, report.point), accuracy, self.tolerance, gain)
         if (factors == 1).all():
             return None
         setup = refitted(setup, report.point, factors)
@@ -48,6 +49,8 @@ class Confirmation:
 
     def doubt(self, setup: Setup, report: Report) -> tuple[Doubt | None, Setup | None]:
         """Why a point that passed is not optimal after all, and better units if that is why."""
+        if report is self._confirmed:
+            return None, None
         x = self.in_given_terms(setup, report.point).x
         if (fitted := self.fitted(setup, report)) is not None:
             assert fitted.start is not None
@@ -59,6 +62,12 @@ class Confirmation:
         allowed = report.gap_tolerance * self.tolerance / max(setup.options.tolerances)
         objective = (report.objective, allowed) if self.claims_objective else None
         return self.audit(Claim(x, report.sizes, self.tolerance, objective)), None
+
+    def confirms(self, setup: Setup, report: Report) -> bool:
+        """Is this point optimal beyond doubt? If so, asking again costs nothing."""
+        if confirmed := report.optimal and self.doubt(setup, report)[0] is None:
+            self._confirmed = report
+        return confirmed
 
     def accepts(self, setup: Setup, report: Report) -> bool:
         """A point that misses a tightened tolerance may still pass the user's, and the audit."""

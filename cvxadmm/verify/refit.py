@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxadmm.context.memory import Memory
-from cvxadmm.context.setup import Setup
+from cvxadmm.context.setup import SHORT_STEP, Setup
 from cvxadmm.finish import Ray
 from cvxadmm.forms.partition import owners
 from cvxadmm.model import Point
@@ -72,6 +72,21 @@ def _distances(setup: Setup, x: Array, size: Array) -> Iterator[Array]:
         curvature = np.where(model.P.column_counts() == 1, model.P.diagonal(), 0.0)
         off = np.where(curvature > 0, x + model.q / curvature, 0.0)
         yield _root_mean_square(off / units, part, count)
+
+
+def on_its_face(setup: Setup, point: Point) -> Array:
+    """x, on the bounds and kinks that it presses against.
+
+    Only an interior point is off them, and by its own error, which is no distance in the data.
+    """
+    if point.anchor is None or point.u is None:
+        return point.x
+    x, steps = point.x.copy(), SHORT_STEP / setup.scaling.entry_penalty
+    for term in setup.model.terms:
+        if isinstance(term.function, Piecewise):
+            at = term.entries
+            x[at] = term.function.prox(x[at] + steps[at] * point.u[at], steps[at])
+    return x
 
 
 def shrinkage(setup: Setup, x: Array, accuracy: float, tolerance: float, gain: float) -> Array:

@@ -47,22 +47,22 @@ class CertificateSearch:
         """A firm certificate along the ray, if there is one."""
         margin = OVERRULING_MARGIN if overruling else CANCELLATION
         if ray.dy is not None:
-            purify = partial(self._may_purify, iteration, True)
+            purify = partial(self._may_purify, ray, iteration, True)
             proof = prove_infeasible(setup, ray.dy, ray.at, purify, margin)
             if found := self.weigh(proof, iteration, infeasible=True):
                 return found
         if descent and ray.dx is not None:
-            purify = partial(self._may_purify, iteration, False)
+            purify = partial(self._may_purify, ray, iteration, False)
             proof = prove_descent(setup, ray.dx, ray.at, purify)
             return self.weigh(proof, iteration, infeasible=False)
         return None
 
-    def _may_purify(self, iteration: int, infeasible: bool, grade: Grade) -> bool:
+    def _may_purify(self, ray: Ray, iteration: int, infeasible: bool, grade: Grade) -> bool:
         """Purifying costs factorisations, so it is tried only once for each doubling of the run."""
         first = ROUGH_WAIT if grade == Grade.ROUGH else 0
         if due := iteration >= self._purify_at.get((infeasible, grade), first):
             self._purify_at[infeasible, grade] = 2 * iteration
-        return due
+        return due or ray.final
 
     def weigh(
         self, proof: Certificate | None, iteration: int, *, infeasible: bool

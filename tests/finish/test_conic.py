@@ -5,15 +5,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from scipy.linalg import solve_continuous_lyapunov
 
 import cvxadmm
 from cvxadmm import prox
 from cvxadmm.context.setup import Setup
 from cvxadmm.driver.reading import read_options
-from cvxadmm.finish.conic import ConeFinish, finish, schur
-from cvxadmm.finish.conic.cones import Orthant, SecondOrder, Semidefinite
+from cvxadmm.finish.conic import ConeFinish, dense_kkt, finish, sparse_kkt
 from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
 from cvxadmm.verify.optimality import Certifier
@@ -116,7 +114,42 @@ def spectra(rng):
     return cp.Problem(cp.Minimize(cp.lambda_max(square) + 2 * cp.sigma_max(wide)), [x >= -1])
 
 
+def smooth_losses(rng):
+    x, A = cp.Variable(5), rng.standard_normal((9, 5))
+    cost = cp.sum(cp.logistic(A @ x - 1)) + 2 * cp.sum(cp.exp(0.5 * x - 1)) - cp.sum(cp.log(3 - x))
+    return cp.Problem(cp.Minimize(cost + 3 * cp.log_sum_exp(A[:4] @ x)), [cp.sum(x) == 1])
+
+
+def divergences(rng):
+    x, y, p = cp.Variable(4), cp.Variable(4), rng.random(4) + 0.1
+    cost = cp.sum(cp.kl_div(x, y) + 2 * cp.rel_entr(y, x + p) - cp.entr(3 * x)) + p @ y
+    return cp.Problem(cp.Minimize(cost), [cp.sum(x) == 2])
+
+
+def powers(rng):
+    x, p = cp.Variable(4), rng.random(4)
+    cost = cp.power(x + p, 1.5) - 3 * cp.sqrt(x) + cp.power(x + 1, -2) + cp.abs(x - 1) ** 3
+    return cp.Problem(cp.Minimize(cp.sum(cost)), [cp.sum(x) == 2])
+
+
+def triples(rng):
+    x, y, z, t = (cp.Variable(3) for _ in range(4))
+    cones = [cp.PowCone3D(x, y, z, rng.uniform(0.1, 0.9, 3)), cp.ExpCone(-z, y + 1, t)]
+    return cp.Problem(cp.Minimize(cp.sum(x + 2 * y + 9 * t) - z[0]), cones)
+
+
+def determinant_and_rank(rng):
+    X, Y = cp.Variable((3, 3), symmetric=True), cp.Variable((2, 3))
+    cost = cp.trace(X) - 2 * cp.log_det(X) + cp.normNuc(Y) + cp.sum_squares(Y - X[:2] - 1)
+    return cp.Problem(cp.Minimize(cost), [X[0, 1] == rng.random()])
+
+
 MODELS = [
+    smooth_losses,
+    divergences,
+    powers,
+    triples,
+    determinant_and_rank,
     matrix_inequality,
     standard_form,
     max_cut,
@@ -203,11 +236,12 @@ def test_certificates():
 
 
 @pytest.mark.parametrize("growth", [0.01, 0.05])
-def test_an_unstable_system_has_no_lyapunov_function(growth):
+@pytest.mark.parametrize("options", [ALONE, {"method": "sgs-admm"}])
+def test_an_unstable_system_has_no_lyapunov_function(growth, options):
     A, P = np.random.default_rng(0).standard_normal((12, 12)), cp.Variable((12, 12), symmetric=True)
     A -= (np.linalg.eigvals(A).real.max() - growth) * np.eye(12)
     problem = cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -np.eye(12), P >> 0])
-    problem.solve(**ALONE)
+    problem.solve(**options)
     assert problem.status == "infeasible"
 
 
@@ -244,7 +278,8 @@ def test_it_leaves_easy_problems_to_admm():
 
 
 def test_it_declines_what_is_too_large(monkeypatch):
-    monkeypatch.setattr(finish, "MOST_UNKNOWNS", 5)
+    for module in (dense_kkt, sparse_kkt):
+        monkeypatch.setattr(module, "fits", lambda entries: False)
     problem = max_cut(np.random.default_rng(0))
     problem.solve(method="sgs-admm", polish=True)
     assert problem.status == "optimal" and not plan(problem).polished
@@ -281,39 +316,42 @@ def test_an_interior_pair_is_not_optimal():
     assert certifier.measure(solution).optimal
 
 
-def scaled_cones(kind, count, width, rng):
-    cones = kind(count, width)
-    s, multiplier = (cones.identity + 0.05 * rng.standard_normal(cones.size) for _ in range(2))
-    cones.rescale(3 * s, multiplier)
-    return cones, 3 * s, multiplier
+@pytest.mark.parametrize("kind", [sparse_kkt.SparseKKT, dense_kkt.DenseKKT.shortest])
+@pytest.mark.parametrize("model", [both_forms, phase_lift, second_order, triples, portfolio])
+def test_either_factorisation_goes_on_in_fitted_units(monkeypatch, model, kind):
+    """Each run is cut short, so only the points that are handed on can reach the optimum."""
+    monkeypatch.setattr(finish, "cheapest_kkt", kind)
+    monkeypatch.setattr(finish, "MOST_STEPS", 5)
+    problem = model(np.random.default_rng(0))
+    expected = problem.solve(solver="CLARABEL")
+    assert problem.solve(**ALONE) == pytest.approx(expected, rel=2e-5)
+    assert problem.status == "optimal" and "runs in units fitted" in plan(problem).notes[-1]
 
 
-BATCHES = [(Orthant, 400, 1), (SecondOrder, 90, 4), (Semidefinite, 60, 6), (Semidefinite, 2, 210)]
+def test_one_wide_cone_needs_no_dense_matrix():
+    rng, x = np.random.default_rng(0), cp.Variable(8000)
+    weights, target = rng.uniform(1, 2, 8000), rng.standard_normal(8000)
+    problem = cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights, x - target))), [x >= 0])
+    expected = np.linalg.norm(weights * np.minimum(target, 0))
+    assert problem.solve(**ALONE) == pytest.approx(expected, rel=1e-6)
+    assert plan(problem).polished and "sparse LDL" in plan(problem).notes[-1]
 
 
-@pytest.mark.parametrize("batch", BATCHES)
-def test_the_scaling_meets_its_definition(batch):
-    rng = np.random.default_rng(0)
-    cones, s, multiplier = scaled_cones(*batch, rng)
-    d = rng.standard_normal(cones.size)
-    np.testing.assert_allclose(cones.scale(s), cones.centre, atol=1e-12)
-    np.testing.assert_allclose(cones.scale_transposed(cones.centre), multiplier, atol=1e-12)
-    np.testing.assert_allclose(cones.product(cones.centre, cones.divide(d)), d, atol=1e-12)
-    edge = cones.approach(d) * cones.centre
-    cones.rescale(1.001 * edge + d, multiplier)
-    with pytest.raises(np.linalg.LinAlgError):
-        cones.rescale(0.999 * edge + d, multiplier)
+FAR_APART = {
+    "reciprocal": (lambda x, y: (x, [cp.inv_pos(y) <= x, y <= 1e-4]), 1e4),
+    "mean": (lambda x, y: (x, [cp.geo_mean(cp.hstack([x, y])) >= 1, y <= 1e-6]), 1e6),
+    "root": (lambda x, y: (1e-6 * x - cp.sqrt(x), []), -2.5e5),
+    "large logarithm": (lambda x, y: (x, [cp.log(x) >= 20]), np.exp(20)),
+    "small exponential": (lambda x, y: (x, [cp.exp(-x) <= 1e-9]), np.log(1e9)),
+    "power": (lambda x, y: (x, [cp.PowCone3D(x, y, 1, 0.4), y <= 1e-4]), 1e6),
+    "offset": (lambda x, y: (cp.exp(y), [y >= x - 1e6, x >= 1e6 + 1]), np.e),
+}
 
 
-@pytest.mark.parametrize("density", [0.005, 0.9])
-@pytest.mark.parametrize("batch", BATCHES)
-def test_every_formula_gives_the_schur_complement(batch, density):
-    rng = np.random.default_rng(0)
-    cones = scaled_cones(*batch, rng)[0]
-    F = rng.standard_normal((cones.size, 300)) * (rng.random((cones.size, 300)) < density)
-    F[:, 3], F[:, 7] = 1.0, 0.0
-    total = np.zeros((300, 300))
-    for share in schur.shares(cones, sp.csr_array(F), lambda: None):
-        share.add_to(total, lambda: None)
-    scaled = np.array([cones.scale(column) for column in F.T])
-    np.testing.assert_allclose(total, scaled @ scaled.T, atol=1e-10)
+@pytest.mark.parametrize("name", FAR_APART)
+def test_sides_of_a_cone_may_be_far_apart(name):
+    build, expected = FAR_APART[name]
+    cost, rules = build(cp.Variable(), cp.Variable())
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    assert problem.solve(method="sgs-admm", max_iter=2000) == pytest.approx(expected, rel=1e-4)
+    assert problem.status == "optimal"

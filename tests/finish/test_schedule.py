@@ -4,6 +4,8 @@ import pytest
 import scipy.sparse as sp
 from finish_models import ELEMENTWISE, PRECISE, degenerate_lp, finish_notes, fit, solve
 
+import cvxadmm
+from cvxadmm import prox
 from cvxadmm.finish.interior_point import InteriorPoint
 from cvxadmm.finish.semismooth import SemismoothNewton
 from cvxadmm.forms import graph
@@ -89,9 +91,11 @@ def test_any_method_can_ask_for_it(method):
 
 
 def test_the_plan_says_when_it_cannot_run():
-    result = solve(fit(lambda e: cp.sum(cp.logistic(e))), polish=True)
+    opaque = prox.Custom(prox=lambda v, t: v / (1 + t), value=lambda x: 0.5 * x @ x)
+    blocks = [cvxadmm.Block(opaque, np.eye(3)), cvxadmm.Block(prox.Norm1(), -np.eye(3))]
+    result = cvxadmm.BlockProblem(blocks, np.arange(3.0)).solve(polish=True)
     assert result.status == "optimal" and not result.plan.polished
-    assert any("not piecewise linear-quadratic" in note for note in result.plan.notes)
+    assert any("no known cone form" in note for note in result.plan.notes)
 
 
 def test_a_large_sweep_that_converges_is_never_ordered(monkeypatch):

@@ -1,17 +1,22 @@
 """The finish for cone problems: its price, and candidates for the driver to verify."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from cvxadmm.context.setup import Setup
+from cvxadmm.finish.cones.semidefinite import Semidefinite
+from cvxadmm.finish.conic.dense_kkt import DenseKKT
 from cvxadmm.finish.conic.interior_point import ConicInteriorPoint
-from cvxadmm.finish.conic.kkt import ReducedKKT
-from cvxadmm.finish.conic.program import ConeProgram
+from cvxadmm.finish.conic.kkt import KKT
+from cvxadmm.finish.conic.program import ConePoint, ConeProgram
+from cvxadmm.finish.conic.sparse_kkt import SparseKKT
 from cvxadmm.finish.interior_point import INTERIOR_POINT
 from cvxadmm.finish.piecewise import Ray
+from cvxadmm.finish.rules import cone_entries
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, memory_limit
 from cvxadmm.model import Point
@@ -23,16 +28,27 @@ from cvxadmm.prox.wrappers import grouped
 from cvxadmm.support.arrays import Array, Mask, dot
 
 # The method gives up after so many steps, or once none of its measures has halved for PATIENCE of
-# them. Each costs a dense factorisation, and after a stall ADMM may still gain digits.
+# them. Each costs a factorisation, and after a stall ADMM may still gain digits.
 MOST_STEPS, PATIENCE = 100, 8
 # Operations and bytes that forming the program takes for each entry of the data.
 FORMING, ENTRY_BYTES = 400.0, 200.0
-# One factorisation cannot be interrupted, so it must be quick.
-MOST_UNKNOWNS = 5000
+# Rows with this many entries on average may make a dense Schur complement the cheaper.
+DENSE_ROW = 20
+# A step that costs less than this is cheaper than verifying a point, so fewer are verified.
+CHEAP_STEP = 1e7
+# So many iterates are offered only on their polyhedral faces, which gives exact zeros.
+HEAD_START = 2
 # A prox step this many times the usual one moves u by no more than rounding would.
 LONG_STEP = 1e11
+# A run that falls short is begun again, in the units of its first point with this error. That is
+# near enough to show the solution's sizes, and far enough from the boundary to start from.
+GUIDE_ERROR, MOST_RUNS = 1e-4, 3
+# Below this μ, a point owes too much to rounding to be a guide.
+LEAST_GUIDE = 1e-13
 # Once τ/κ is this small, the iterates may be running off along a certificate.
 RUNAWAY = 1e-7
+# A run that fails offers its best ray to be purified, if that has at most this error.
+DRIFTING = 1e-2
 
 
 def _entries(piece: Piece) -> float:
@@ -49,22 +65,40 @@ def _entries(piece: Piece) -> float:
 def forming_cost(setup: Setup) -> float:
     """Of writing the model as a cone program, before which its steps cannot be priced."""
     model = setup.model
-    entries = float(model.size + model.b.size)
+    entries = float(model.b.size + sum(map(cone_entries, model.terms)))
     for matrix in (model.A, model.C, model.P):
         entries += matrix.data.size + sum(map(_entries, matrix.pieces))
-    return FORMING * entries + 3000 * CALL if ENTRY_BYTES * entries <= memory_limit() else math.inf
+    return FORMING * entries + 500 * CALL if ENTRY_BYTES * entries <= memory_limit() else math.inf
+
+
+def cheapest_kkt(program: ConeProgram) -> KKT:
+    """Dense or sparse. Pricing the sparse one means ordering it, which must be worth while."""
+    batches = [batch for batch, _ in program.cones.parts]
+    blocks = sum(b.size * b.width / 2 for b in batches if isinstance(b, Semidefinite))
+    entries = program.F.data.size + program.A.data.size + program.P.data.size
+    if not blocks and entries < DENSE_ROW * (program.h.size + program.b.size):
+        return SparseKKT(program)
+    dense = DenseKKT.shortest(program)
+    entries += blocks
+    if (
+        dense.step_cost <= max(CHEAP_STEP, FORMING * entries)
+        or ENTRY_BYTES * entries > memory_limit()
+    ):
+        return dense
+    return min(dense, SparseKKT(program), key=lambda kkt: kkt.step_cost)
 
 
 class ConeFinish:
-    """One run of the interior-point method. With no warm start, a second would be the same."""
+    """The interior-point method, begun again in fitted units if rounding stops it short."""
 
     def __init__(self, setup: Setup, graph: Graph) -> None:
         self.graph, self.tick = graph, setup.clock.tick
         self.program = ConeProgram(graph, setup.scaling)
-        self.kkt = kkt = ReducedKKT.shortest(self.program)
-        fits = kkt.size <= MOST_UNKNOWNS and kkt.bytes <= memory_limit()
-        self.step_cost = kkt.step_cost if fits else math.inf
-        self.steps, self.limit = 0, MOST_STEPS
+        self.kkt = cheapest_kkt(self.program)
+        self.step_cost = self.kkt.step_cost
+        self.steps, self.limit, self.runs = 0, math.inf, 0
+        #: How many iterates have been offered for verifying.
+        self.offered = 0
 
     @property
     def method(self) -> str:
@@ -76,36 +110,86 @@ class ConeFinish:
 
     def summary(self) -> str:
         steps = f"{self.steps} interior-point step{'s' * (self.steps != 1)}"
-        return f"{steps} in the cones, on a dense Schur complement of order {self.kkt.size}"
+        runs = f", over {self.runs} runs in units fitted to the last" * (self.runs > 1)
+        return f"{steps} in the cones, on {self.kkt}{runs}"
 
-    def candidates(self, start: Point, aim: float) -> Iterator[Point | Ray]:
-        """Points whose relative error may be below `aim`, and rays as seen from `start`."""
-        ipm = ConicInteriorPoint(self.kkt, self.tick)
-        marks, idle = np.full(3, np.inf), 0
-        while self.steps < self.limit and idle < PATIENCE and ipm.mu > 1e-25:
+    def candidates(self, start: Point, aim: float, enough: float = 0.0) -> Iterator[Point | Ray]:
+        """Points whose relative error may be below `aim`, and rays as seen from `start`.
+
+        If the steps end before that, then the last points whose error may be below `enough`.
+        """
+        aim = aim if self.step_cost <= CHEAP_STEP else max(aim, enough)
+        ipm = ConicInteriorPoint(self.kkt)
+        while True:
+            self.runs += 1
+            guide = yield from self._run(ipm, start, aim, enough)
+            if guide is None or self.limit < math.inf or self.runs == MOST_RUNS:
+                return
+            self.program, guide = self.program.fitted(guide)
+            # From here the error is measured beside the guide's gap, so any below 1 may pass.
+            self.kkt, aim = cheapest_kkt(self.program), 1.0
+            if not self.kkt.step_cost <= 4 * self.step_cost:
+                return
+            try:
+                ipm = ConicInteriorPoint(self.kkt, guide)
+            except np.linalg.LinAlgError:
+                return
+
+    def _steps(self, ipm: ConicInteriorPoint) -> Iterator[None]:
+        """Step until the method ends or stalls."""
+        marks, idle, last = np.full(3, np.inf), 0, self.steps + MOST_STEPS
+        while self.steps < min(last, self.limit) and idle < PATIENCE and ipm.mu > 1e-25:
             try:
                 ipm.step()
             except np.linalg.LinAlgError:
-                break
+                return
             self.steps += 1
             self.tick()
             if not math.isfinite(ipm.error + ipm.mu):
-                break
-            measures = np.array([ipm.error, ipm.tau / ipm.kappa, max(ipm.mu, 1e-10)])
+                return
+            measures = np.array([ipm.error, ipm.ray_error, max(ipm.mu, 1e-10)])
             halved = measures < 0.5 * marks
             marks[halved], idle = measures[halved], 0 if halved.any() else idle + 1
+            yield
+
+    def _run(
+        self, ipm: ConicInteriorPoint, start: Point, aim: float, enough: float
+    ) -> Generator[Point | Ray, None, ConePoint | None]:
+        """One run's candidates. Returns the point to fit the next run's units to."""
+        guide, guided, farthest, ratio = None, False, None, DRIFTING
+        skipped: deque[ConePoint] = deque(maxlen=PATIENCE)
+        for _ in self._steps(ipm):
+            point = ipm.solution()
+            if ipm.mu > LEAST_GUIDE and not (guided and ipm.error <= GUIDE_ERROR):
+                guide, guided = point, ipm.error <= GUIDE_ERROR
+            if ipm.ray_error < ratio:
+                ratio, farthest = ipm.ray_error, point
             if ipm.tau < RUNAWAY * ipm.kappa:
-                far = self.graph.restore(*self.program.restore(*ipm.solution()))
-                yield from (Ray(start, dy=far.y), Ray(start, dx=far.x))
+                yield from self._rays(start, point, final=False)
             elif ipm.error <= aim:
-                yield from self._points(*self.program.restore(*ipm.solution()))
+                yield from self._points(*self.program.restore(point))
+            elif ipm.error <= enough:
+                skipped.appendleft(point)
+        for point in skipped:
+            if self.limit == math.inf:
+                yield from self._points(*self.program.restore(point))
+        if farthest is not None and self.limit == math.inf:
+            yield from self._rays(start, farthest, final=True)
+        return guide
+
+    def _rays(self, start: Point, point: ConePoint, final: bool) -> tuple[Ray, Ray]:
+        v, u = self.program.restore(point)
+        far = self.graph.restore(v, u)
+        return Ray(start, dy=far.y, final=final), Ray(start, dx=far.x, final=final)
 
     def _points(self, v: Array, u: Array) -> Iterator[Point]:
-        """Two ways to make u an exact subgradient, which an interior point's is not.
+        """Three ways to make u an exact subgradient, which an interior point's is not.
 
         A prox step at v + u/ρ lands on the face that v is heading for, with exact zeros and
         ranks, but may move far if that face is ill determined. So the second point leaves v in
         place, and names the point at which u is a subgradient. The gap then counts the difference.
+        The third does so even on a polyhedron, whose face multipliers of unlike sizes can hide. It
+        has no exact zeros, so the first two get a few steps' start.
         """
         graph = self.graph
         penalty = np.where(graph.has_term, graph.unit_penalty, 1.0)
@@ -115,13 +199,16 @@ class ConeFinish:
         landed, slope = self._prox_step(v, u, steps)
         yield graph.restore(landed, slope)
 
-        inside, stays = landed.copy(), self._on_curves(landed)
+        inside = landed.copy()
         for term in graph.terms:
-            if stays[term.entries].any():
-                inside[term.entries] = term.function.project(v[term.entries])
-        anchor, slope = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
-        point = graph.restore(np.where(stays, inside, landed), slope)
-        yield replace(point, anchor=anchor[graph.position])
+            inside[term.entries] = term.function.project(v[term.entries])
+        curved = self._on_curves(landed)
+        self.offered += 1
+        is_late = self.offered > HEAD_START and not np.array_equal(curved, graph.has_term)
+        for stays in (curved, graph.has_term) if is_late else (curved,):
+            anchor, slope = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
+            point = graph.restore(np.where(stays, inside, landed), slope)
+            yield replace(point, anchor=anchor[graph.position])
 
     def _on_curves(self, landed: Array) -> Mask:
         """The entries whose face can turn: not those of a polyhedron, nor of a norm at zero."""

@@ -7,7 +7,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxadmm.finish.conic.cones import Cones, Orthant, SecondOrder, Semidefinite
+from cvxadmm.finish.cones.base import Cones
+from cvxadmm.finish.cones.nonnegative import Orthant
+from cvxadmm.finish.cones.nonsymmetric import NonsymmetricCones
+from cvxadmm.finish.cones.second_order import SecondOrder
+from cvxadmm.finish.cones.semidefinite import Semidefinite
 from cvxadmm.linsolve.system import CALL, DENSE_MATRIX, Tick
 from cvxadmm.support.arrays import Array, Indices, as_slice
 
@@ -26,16 +30,6 @@ def _square(rows: Indices, columns: Indices) -> tuple[Indices | slice, ...]:
 
 def _dense(matrix: Array | sp.sparray) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-def _kronecker(cones: Semidefinite, G: Array, some: Indices | slice, entries: Indices) -> Array:
-    """Rows entries[some] and columns `entries` of the map S ↦ GSG on packed matrices."""
-    i, j, weights = cones.i[entries], cones.j[entries], cones.weights[entries]
-    first, second = G[..., i[some], :] * (0.5 * weights[some, None]), G[..., j[some], :]
-    out = first.take(i, axis=-1) * second.take(j, axis=-1)
-    out += first.take(j, axis=-1) * second.take(i, axis=-1)
-    out *= weights
-    return out
 
 
 class SchurShare(ABC):
@@ -93,11 +87,15 @@ class BatchedShare(SchurShare):
         if isinstance(cones, Orthant):
             return self._weighted(cones.factors**2)
         if isinstance(cones, SecondOrder):
-            along = self._blockwise((cones.stretch * cones.axis)[:, None, :])
-            rest = self._weighted((cones.stretch**2 * cones.signs).ravel())
+            stretch = cones.stretch[:, None]
+            along = self._blockwise(stretch[:, None] * cones.axis.reshape(-1, 1, cones.width))
+            rest = self._weighted((stretch**2 * cones.signs).ravel())
             return 2 * _dense(along.T @ along) - rest
+        if isinstance(cones, NonsymmetricCones):
+            scaled = self._blockwise(cones.W)
+            return _dense(scaled.T @ scaled)
         assert isinstance(cones, Semidefinite)
-        blocks = _kronecker(cones, cones.Q @ cones.Q.mT, slice(None), np.arange(cones.width))
+        blocks = cones.kronecker(cones.Q @ cones.Q.mT, slice(None), np.arange(cones.width))
         return _dense(self._rows.T @ self._blockwise(blocks))
 
 
@@ -140,7 +138,7 @@ class LargeMatrixShare(SchurShare):
         if self.light.size:
             half = np.empty((self.entries.size, self.light.size))
             for some in _chunks(self.entries.size, self.entries.size, tick):
-                half[some] = (self.light_rows @ _kronecker(cones, G, some, self.entries).T).T
+                half[some] = (self.light_rows @ cones.kronecker(G, some, self.entries).T).T
             out[_square(self.light, self.light)] = self.light_rows @ half
         for some in _chunks(self.heavy.size, cones.order**2, tick):
             at = self.heavy[some]

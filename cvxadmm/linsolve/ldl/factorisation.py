@@ -1,4 +1,4 @@
-"""Sparse LDLᵀ of quasi-definite matrices whose diagonal alone changes between factorisations.
+"""Sparse LDLᵀ of quasi-definite matrices whose pattern stays the same between factorisations.
 
 Such a matrix, [[P + D, Kᵀ], [K, −E]], has an LDLᵀ in every order of its rows (Vanderbei,
 "Symmetric quasidefinite matrices"). So the order is chosen once, for sparsity alone.
@@ -130,7 +130,12 @@ class _Small:
         self.solver = qdldl.Solver(self._upper, upper=True)
         self.lower, self._pivots, order = self.solver.factors()
         self.order = order.astype(np.intp)
-        self._upper.data = np.concatenate([pattern.values, np.zeros(size)])[entries]
+        self._entries = entries
+        self.assign(pattern.values)
+
+    def assign(self, values: Array) -> None:
+        """Take these entries above the diagonal, in the pattern's order."""
+        self._upper.data = np.concatenate([values, np.zeros(self.order.size)])[self._entries]
 
     def factor(self, diagonal: Array) -> bool:
         """Factorise, and say whether the pivots are sound. qdldl itself reports not even a zero."""
@@ -158,7 +163,7 @@ class LDL:
         fill = pattern.fill(tick)
         self.entries, self.operations = int(fill.entries), fill.operations
         self.replaced = 0
-        self._pattern, self._tick = pattern, tick
+        self._pattern, self._values, self._tick = pattern, pattern.values, tick
         self._factors = pattern.small_solver() or self._supernodal()
         self._ready = False
 
@@ -166,10 +171,12 @@ class LDL:
         pattern = self._pattern
         tree = pattern.tree(self._tick)
         self._tick()
-        return Supernodal(lay_out(tree, pattern.values, pattern.rows, pattern.columns))
+        return Supernodal(lay_out(tree, self._values, pattern.rows, pattern.columns))
 
-    def factor(self, diagonal: Array) -> None:
+    def factor(self, diagonal: Array, values: Array | None = None) -> None:
         """Factorise with this diagonal, whose signs are those that the pivots must have.
+
+        `values` replace the pattern's own, from this factorisation on.
 
         A pivot that comes out with the wrong sign, or as mere rounding error, is replaced by one of
         the right sign, and `replaced` counts them. The factors are then those of a matrix with
@@ -179,6 +186,9 @@ class LDL:
         diagonal = self._vector(diagonal)
         if not np.isfinite(diagonal).all():
             raise np.linalg.LinAlgError("The diagonal to factorise holds NaN or an infinity.")
+        if values is not None:
+            self._values = values
+            self._factors.assign(values)
         if isinstance(self._factors, _Small) and not self._factors.factor(diagonal):
             self._factors = self._supernodal()  # qdldl cannot replace a pivot
         if isinstance(self._factors, Supernodal):

@@ -38,6 +38,7 @@ class PanelLayout:
     entry_starts: Indices
     entry_rows: Integers
     entry_values: Array
+    entry_sources: Integers  # where each entry stood among the triplets
 
     @property
     def stored(self) -> int:
@@ -73,7 +74,7 @@ def lay_out(tree: Tree, values: Array, rows: Indices, columns: Indices) -> Panel
     starts, entries = grouped(low, np.arange(low.size, dtype=np.uint32), size)
     order = tree.order.astype(np.uint32)
     return PanelLayout(
-        order, thin, panels, panel_of, panel_rows, starts, high[entries], values[entries]
+        order, thin, panels, panel_of, panel_rows, starts, high[entries], values[entries], entries
     )
 
 

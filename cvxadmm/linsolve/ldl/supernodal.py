@@ -70,6 +70,10 @@ class Supernodal:
         """The factors, as `solve_in_place` takes them."""
         return *self._indices, self.values, self.inverse
 
+    def assign(self, values: Array) -> None:
+        """Take these entries above the diagonal, in the order of the layout's triplets."""
+        values.take(self.layout.entry_sources, out=self.layout.entry_values, mode="clip")
+
     def factor(self, diagonal: Array, tick: Callable[[], None]) -> int:
         """Factorise with this diagonal, and return how many pivots had to be replaced."""
         layout = self.layout

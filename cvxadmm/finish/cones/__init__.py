@@ -1,0 +1,1 @@
+"""What the interior-point method needs to know of a cone: `base` says it, and a file each."""

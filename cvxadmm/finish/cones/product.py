@@ -1,0 +1,81 @@
+"""Batches of cones one after another, as one cone."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxadmm.finish.cones.base import BlockPattern, Cones, Triplets, joined
+from cvxadmm.support.arrays import Array, Indices
+
+
+class ConeProduct(Cones):
+    def __init__(self, batches: list[Cones]) -> None:
+        ends = np.cumsum([0, *(batch.size for batch in batches)]).tolist()
+        super().__init__(1, ends[-1])
+        self.parts = list(zip(batches, map(slice, ends, ends[1:]), strict=True))
+
+    @cached_property
+    def labels(self) -> Indices:
+        """The cone that each entry belongs to."""
+        widths = np.concatenate([np.full(batch.count, batch.width) for batch, _ in self.parts])
+        return np.arange(widths.size).repeat(widths)
+
+    @cached_property
+    def identity(self) -> Array:
+        return np.concatenate([batch.identity for batch, _ in self.parts])
+
+    @property
+    def cost(self) -> float:
+        return sum(batch.cost for batch, _ in self.parts)
+
+    def balance(self, sizes: Array) -> Array:
+        return np.concatenate([batch.balance(sizes[at]) for batch, at in self.parts])
+
+    def frame(self, s: Array, multiplier: Array) -> tuple[Triplets, Triplets]:
+        factors: tuple[list[Triplets], list[Triplets]] = [], []
+        for batch, at in self.parts:
+            for known, (values, i, j) in zip(
+                factors, batch.frame(s[at], multiplier[at]), strict=True
+            ):
+                known.append((values, i + at.start, j + at.start))
+        return joined(factors[0]), joined(factors[1])
+
+    def rescale(self, s: Array, multiplier: Array) -> None:
+        for batch, at in self.parts:
+            batch.rescale(s[at], multiplier[at])
+        self.centre = np.concatenate([batch.centre for batch, _ in self.parts])
+
+    def follow(self, pair: Array) -> None:
+        for batch, at in self.parts:
+            batch.follow(pair[:, at])
+        self.centre = np.concatenate([batch.centre for batch, _ in self.parts])
+
+    def scale(self, a: Array, transposed: bool = False) -> Array:
+        return np.concatenate([batch.scale(a[at], transposed) for batch, at in self.parts])
+
+    def unscale(self, a: Array, transposed: bool = False) -> Array:
+        return np.concatenate([batch.unscale(a[at], transposed) for batch, at in self.parts])
+
+    def target(self, mu: float, predicted: Array) -> Array:
+        return np.concatenate([batch.target(mu, predicted[:, at]) for batch, at in self.parts])
+
+    def longest(self, change: Array, limit: float) -> float:
+        for batch, at in self.parts:
+            limit = batch.longest(change[:, at], limit)
+        return limit
+
+    def block_pattern(self) -> BlockPattern:
+        """The batches' extra rows come last."""
+        extra, rows, columns = 0, [], []
+        for batch, at in self.parts:
+            own = batch.block_pattern()
+            shift = np.where(own.columns < batch.size, at.start, self.size + extra - batch.size)
+            rows.append(own.rows + at.start)
+            columns.append(own.columns + shift)
+            extra += own.extra
+        return BlockPattern(extra, np.concatenate(rows), np.concatenate(columns))
+
+    def inverse_hessian(self) -> tuple[Array, Array]:
+        found = [(batch.size, *batch.inverse_hessian()) for batch, _ in self.parts]
+        diagonals = [d[:size] for size, d, _ in found] + [d[size:] for size, d, _ in found]
+        return np.concatenate(diagonals), np.concatenate([upper for _, _, upper in found])

@@ -1,0 +1,118 @@
+"""The semidefinite cone, on packed symmetric matrices."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cvxadmm.finish.cones.base import (
+    SCALED_MULTIPLIER,
+    SCALED_S,
+    SymmetricCones,
+    Triplets,
+    diagonal,
+    require_inside,
+)
+from cvxadmm.linsolve.system import CALL
+from cvxadmm.support.arrays import Array, Indices
+
+
+def triangle(order: int) -> tuple[Indices, Indices, Array]:
+    """The row, column and weight of each entry of a packed symmetric matrix.
+
+    The weight is √2 off the diagonal, so that packing keeps inner products.
+    """
+    i, j = np.triu_indices(order)
+    return i, j, np.where(i == j, 1.0, math.sqrt(2))
+
+
+class Semidefinite(SymmetricCones):
+    """Packed S ⪰ 0. W takes S to QᵀSQ, and the centre is diagonal."""
+
+    def __init__(self, count: int, width: int) -> None:
+        super().__init__(count, width)
+        self.order = order = math.isqrt(2 * width)
+        self.i, self.j, self.weights = triangle(order)
+        self.upper, self.lower = self.i * order + self.j, self.j * order + self.i
+        self.source = np.empty(order * order, np.intp)
+        self.source[self.upper] = self.source[self.lower] = np.arange(width)
+
+    @cached_property
+    def identity(self) -> Array:
+        return np.tile((self.i == self.j).astype(float), self.count)
+
+    @property
+    def cost(self) -> float:
+        return self.count * (2.5 * self.order**3 + 600.0 * self.order**2) + 200 * CALL
+
+    def unpack(self, a: Array) -> Array:
+        entries = a.reshape(-1, self.width) / self.weights
+        return entries.take(self.source, axis=1).reshape(-1, self.order, self.order)
+
+    def pack(self, matrices: Array) -> Array:
+        """The symmetric parts, packed."""
+        flat = matrices.reshape(len(matrices), -1)
+        both = flat.take(self.upper, axis=1) + flat.take(self.lower, axis=1)
+        return (both * (0.5 * self.weights)).ravel()
+
+    def frame(self, s: Array, multiplier: Array) -> tuple[Triplets, Triplets]:
+        """S ↦ DSD, for a diagonal D."""
+        on = self.i == self.j
+        D = (multiplier.reshape(self.count, -1)[:, on] / s.reshape(self.count, -1)[:, on]) ** 0.25
+        return diagonal(np.ones(self.size)), diagonal((D[:, self.i] * D[:, self.j]).ravel())
+
+    def rescale(self, s: Array, multiplier: Array) -> None:
+        root = np.linalg.cholesky(self.unpack(multiplier))
+        squares, vectors = np.linalg.eigh(root.mT @ self.unpack(s) @ root)
+        require_inside(squares.min() > 0)
+        self.values = np.sqrt(squares)
+        self.Q = root @ vectors / np.sqrt(self.values)[:, None, :]
+        self._inverse_of_q: Array | None = None
+        self.means = 0.5 * (self.values[:, self.i] + self.values[:, self.j]).ravel()
+        self.centre = self.means * self.identity
+
+    def follow(self, pair: Array) -> None:
+        # The scaled pair stays well conditioned after rounding has hidden the least eigenvalues.
+        earlier = self.Q
+        self.rescale(pair[SCALED_S], pair[SCALED_MULTIPLIER])
+        self.Q = earlier @ self.Q
+
+    def _congruence(self, Q: Array, a: Array, transposed: bool) -> Array:
+        Q = Q.mT if transposed else Q
+        return self.pack(Q.mT @ self.unpack(a) @ Q)
+
+    def scale(self, a: Array, transposed: bool = False) -> Array:
+        return self._congruence(self.Q, a, transposed)
+
+    def unscale(self, a: Array, transposed: bool = False) -> Array:
+        return self._congruence(self._inverse(), a, transposed)
+
+    def _inverse(self) -> Array:
+        if self._inverse_of_q is None:
+            self._inverse_of_q = np.asarray(np.linalg.inv(self.Q), float)
+        return self._inverse_of_q
+
+    def kronecker(self, G: Array, some: Indices | slice, entries: Indices) -> Array:
+        """Rows entries[some] and columns `entries` of the map S ↦ GSG on packed matrices."""
+        i, j, weights = self.i[entries], self.j[entries], self.weights[entries]
+        first, second = G[..., i[some], :] * (0.5 * weights[some, None]), G[..., j[some], :]
+        out = first.take(i, axis=-1) * second.take(j, axis=-1)
+        out += first.take(j, axis=-1) * second.take(i, axis=-1)
+        out *= weights
+        return out
+
+    def inverse_hessian(self) -> tuple[Array, Array]:
+        G = self._inverse().mT @ self._inverse()
+        blocks, (i, j) = self.kronecker(G, slice(None), np.arange(self.width)), self.upper_triangle
+        return blocks.diagonal(axis1=1, axis2=2).ravel(), blocks[:, i, j].ravel()
+
+    def product(self, a: Array, b: Array) -> Array:
+        return self.pack(self.unpack(a) @ self.unpack(b))
+
+    def divide(self, a: Array) -> Array:
+        return a / self.means
+
+    def approach(self, d: Array) -> float:
+        roots = np.sqrt(self.values)
+        seen = self.unpack(d) / (roots[:, :, None] * roots[:, None, :])
+        return -float(np.linalg.eigvalsh(seen)[:, 0].min())
