@@ -180,14 +180,19 @@ class DenseKKT(KKT):
     def __str__(self) -> str:
         return f"a dense Schur complement of order {self.size}"
 
+    @property
+    def factor_cost(self) -> float:
+        return DENSE_MATRIX * self.size**3 / 2 + 20.0 * self.size**2
+
     @cached_property
     def step_cost(self) -> float:
         held = 5 * self.size**2 + 100 * self.own.size
         if not (fits(held) and fits(held + sum(share.room for share in self.shares))):
             return math.inf
-        factor = DENSE_MATRIX * self.size**3 / 2 + 20.0 * self.size**2
         products = 20.0 * self.F.nnz + 100.0 * self.own.size + 200 * CALL
-        return factor + sum(share.cost for share in self.shares) + self.cones.cost + products
+        return (
+            self.factor_cost + sum(share.cost for share in self.shares) + self.cones.cost + products
+        )
 
     def products(self, unknowns: Array, multiplier: Array) -> ConePoint:
         return self.M @ unknowns, self._transposed @ multiplier, self.F @ unknowns

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,8 @@ MOST_STEPS, PATIENCE = 100, 8
 FORMING, ENTRY_BYTES = 400.0, 200.0
 # Rows with this many entries on average may make a dense Schur complement the cheaper.
 DENSE_ROW = 20
+# One with at most this many times the entries of the sparse matrix is taken without comparing.
+SHORT = 4
 # A step that costs less than this is cheaper than verifying a point, so fewer are verified.
 CHEAP_STEP = 1e7
 # So many iterates are offered only on their polyhedral faces, which gives exact zeros.
@@ -80,12 +83,12 @@ def cheapest_kkt(program: ConeProgram) -> KKT:
         return SparseKKT(program)
     dense = DenseKKT.shortest(program)
     entries += blocks
-    if (
-        dense.step_cost <= max(CHEAP_STEP, FORMING * entries)
-        or ENTRY_BYTES * entries > memory_limit()
-    ):
+    is_short = dense.size**2 <= SHORT * entries and dense.step_cost < math.inf
+    if is_short or ENTRY_BYTES * entries > memory_limit():
         return dense
-    return min(dense, SparseKKT(program), key=lambda kkt: kkt.step_cost)
+    sparse = SparseKKT(program)
+    is_cheaper = sparse.step_cost <= dense.factor_cost or sparse.step_cost < dense.step_cost
+    return sparse if is_cheaper else dense
 
 
 class ConeFinish:
@@ -204,17 +207,24 @@ class ConeFinish:
             inside[term.entries] = term.function.project(v[term.entries])
         curved = self._on_curves(landed)
         self.offered += 1
-        is_late = self.offered > HEAD_START and not np.array_equal(curved, graph.has_term)
-        for stays in (curved, graph.has_term) if is_late else (curved,):
+        is_late = self.offered > HEAD_START and self._on_polyhedra.any()
+        for stays in (curved, curved | self._on_polyhedra) if is_late else (curved,):
             anchor, slope = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
             point = graph.restore(np.where(stays, inside, landed), slope)
             yield replace(point, anchor=anchor[graph.position])
+
+    @cached_property
+    def _on_polyhedra(self) -> Mask:
+        flat = np.zeros(self.graph.has_term.size, bool)
+        for term in self.graph.terms:
+            flat[term.entries] = term.function.polyhedral or isinstance(term.function, Piecewise)
+        return flat
 
     def _on_curves(self, landed: Array) -> Mask:
         """The entries whose face can turn: not those of a polyhedron, nor of a norm at zero."""
         curved = np.zeros(landed.size, bool)
         for term in self.graph.terms:
-            if not (term.function.polyhedral or isinstance(term.function, Piecewise)):
+            if not self._on_polyhedra[term.entries].all():
                 f, index, scale, shift = grouped(term)
                 off_zero = np.abs(scale * landed[index] + shift) > 1e-14 * np.abs(shift)
                 curved[index] = off_zero.any(axis=1, keepdims=True) | (type(f) is not Norm2)

@@ -20,9 +20,6 @@ from cvxadmm.support.arrays import Array, dot, largest
 INEXACTNESS, ROUNDING = 1e-2, 1e-14
 # The boundary is looked for up to this step. Any further off allows a full step.
 FARTHEST = 1.2
-# A corrector that gets less than this share as far as its predictor is tried without its second
-# order term, at the price of a solve.
-MISLED = 0.5
 
 
 class Direction(NamedTuple):
@@ -98,12 +95,8 @@ class ConicInteriorPoint:
         reach = min(1.0, predictor.longest)
         centring = max((1 - reach) ** (3 if reach > 0.6 else 2), 1e-4)
         aim, predicted = centring * self.mu, kkt.pair(predictor.state)
-        product = aim - tau * kappa
-        second_order = predictor.tau * predictor.kappa
-        d = direction(1 - centring, cones.target(aim, predicted), product - second_order)
-        if d.longest < MISLED * reach:
-            plain = direction(1 - centring, cones.target(aim, 0 * predicted), product)
-            d = plain if plain.longest > d.longest else d
+        product = aim - tau * kappa - predictor.tau * predictor.kappa
+        d = direction(1 - centring, cones.target(aim, predicted), product)
         length = min(1.0, (0.9 + 0.09 * min(d.longest, reach)) * d.longest)
 
         state = self.state + length * d.state
