@@ -43,8 +43,10 @@ class Affine:
 
     def with_last_axis(self) -> "Affine":
         """The same with one more axis, of length 1."""
-        products = [(np.expand_dims(c, -1), index[..., None]) for c, index in self.products]
-        return Affine(products, np.expand_dims(self.offset, -1))
+        return Affine(
+            [(np.expand_dims(c, -1), index[..., None]) for c, index in self.products],
+            np.expand_dims(self.offset, -1),
+        )
 
 
 def side_by_side(*entries: Affine | float) -> Affine:
@@ -61,7 +63,7 @@ class ConeRows:
     def __init__(self) -> None:
         self.height = 0
         self.triplets = [(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp))]
-        self.offsets = [np.zeros(0)]
+        self.offsets: list[Array] = [np.zeros(0)]
 
     def add(self, a: Affine, summed: bool = False) -> None:
         """Add a row for each entry of `a`, or if `summed` for each of its rows' sums."""

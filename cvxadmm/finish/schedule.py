@@ -32,7 +32,8 @@ FIRST_ITERATIONS, MOST_ATTEMPTS = 20, 3
 # With cones, ADMM gets these shares of the finish's cost if it has slowed: of one that costs at
 # most BRIEF_FINISH, where a wrong guess loses little, and of a longer one.
 BRIEF_SHARE, CONE_SHARE, BRIEF_FINISH = 0.05, 0.4, 2e9
-# With cones, a run that has passed within this many iterations is not sharpened by the finish.
+# With cones, ADMM's rate before this iteration says too little to risk a long finish on, and a run
+# that has passed by then is not sharpened.
 EASY_ITERATIONS = 200
 IMPOSSIBLE = Event(Happening.NO_FINISH, detail="a function of the problem has no known cone form")
 TOO_LARGE = Event(Happening.NO_FINISH, detail="its factors would be too large for the memory")
@@ -179,13 +180,15 @@ class FinishSchedule:
         self.may_go_further = remaining < 30 * self.spent
         if iteration < FIRST_ITERATIONS:
             return False
-        budget = max(
-            self.spent / 3, min(3 * self.spent, remaining / 10, BRIEF_SHARE * BRIEF_FINISH)
-        )
-        cost = self._cone_cost(method, budget)
+        budget = max(self.spent / 3, min(3 * self.spent, BRIEF_SHARE * BRIEF_FINISH))
+        cost = self._cone_cost(method, min(budget, remaining / 4))
         if cost <= BRIEF_FINISH:
-            return self.spent >= (BRIEF_SHARE if 2 * remaining > cost else 0.7) * cost
-        return self.spent >= (CONE_SHARE if remaining > 2 * cost else 3.0) * cost
+            share = BRIEF_SHARE if 2 * remaining > cost else 0.7
+        elif remaining > 2 * cost:
+            share = CONE_SHARE if iteration >= EASY_ITERATIONS else 2.0
+        else:
+            share = 3.0
+        return self.spent >= share * cost
 
     def _points_with_cones(self, start: Progress) -> Iterator[Point | Ray]:
         assert self.cones is not None

@@ -37,6 +37,8 @@ FORMING, ENTRY_BYTES = 400.0, 200.0
 DENSE_ROW = 20
 # One with at most this many times the entries of the sparse matrix is taken without comparing.
 SHORT = 4
+# A semidefinite cone is a full block of the sparse matrix, with order⁴/8 entries to be ordered.
+LARGEST_SPARSE_ORDER = 20
 # A step that costs less than this is cheaper than verifying a point, so fewer are verified.
 CHEAP_STEP = 1e7
 # So many iterates are offered only on their polyhedral faces, which gives exact zeros.
@@ -76,13 +78,14 @@ def forming_cost(setup: Setup) -> float:
 
 def cheapest_kkt(program: ConeProgram) -> KKT:
     """Dense or sparse. Pricing the sparse one means ordering it, which must be worth while."""
-    batches = [batch for batch, _ in program.cones.parts]
-    blocks = sum(b.size * b.width / 2 for b in batches if isinstance(b, Semidefinite))
+    matrices = [batch for batch, _ in program.cones.parts if isinstance(batch, Semidefinite)]
     entries = program.F.data.size + program.A.data.size + program.P.data.size
-    if not blocks and entries < DENSE_ROW * (program.h.size + program.b.size):
+    if not matrices and entries < DENSE_ROW * (program.h.size + program.b.size):
         return SparseKKT(program)
     dense = DenseKKT.shortest(program)
-    entries += blocks
+    if any(batch.order > LARGEST_SPARSE_ORDER for batch in matrices):
+        return dense
+    entries += sum(batch.size * batch.width // 2 for batch in matrices)
     is_short = dense.size**2 <= SHORT * entries and dense.step_cost < math.inf
     if is_short or ENTRY_BYTES * entries > memory_limit():
         return dense
