@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cvxadmm.finish.cones.base import (
+    MULTIPLIER,
     BlockPattern,
+    S,
     SymmetricCones,
     Triplets,
     diagonal,
@@ -133,7 +135,7 @@ class SecondOrder(SymmetricCones):
     def rescale(self, s: Array, multiplier: Array) -> None:
         self.axis, (self.stretch, self.determinant) = np.empty(s.size), np.empty((2, self.count))
         require_inside(_find_scaling(s, multiplier, self.axis, self.stretch, self.determinant))
-        self.centre = self.scale(s)
+        self.s, self.multiplier, self.centre = s, multiplier, self.scale(s)
 
     def scale(self, a: Array, transposed: bool = False) -> Array:
         return _boost(self.axis, self.stretch, a, 1.0)
@@ -149,6 +151,12 @@ class SecondOrder(SymmetricCones):
 
     def approach(self, d: Array) -> float:
         return _approach(self.centre, self.determinant, d)
+
+    def longest(self, change: Array, limit: float) -> float:
+        # Near the boundary, rounding parts the scaled changes from s and λ, which must stay inside.
+        primal = _approach(self.s, self.determinant / self.stretch**2, change[S])
+        dual = _approach(self.multiplier, self.determinant * self.stretch**2, change[MULTIPLIER])
+        return 1 / max(primal, dual, 1 / limit)
 
     def block_pattern(self) -> BlockPattern:
         if self.width <= WIDEST_BLOCK:

@@ -176,6 +176,7 @@ class ConeFinish:
                 yield from self._points(*self.program.restore(point))
             elif ipm.error <= enough:
                 skipped.appendleft(point)
+        self.offered += HEAD_START  # no better iterate will come
         for point in skipped:
             if self.limit == math.inf:
                 yield from self._points(*self.program.restore(point))
