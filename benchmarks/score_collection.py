@@ -51,8 +51,10 @@ def is_within(problem: cp.Problem, optimum: float, tolerance: float) -> bool:
         count = 1 if isinstance(rule, cp.PSD) else max(side.size for side in rule.args)
         count = rule.args[0].size if isinstance(rule, cp.SOC) else count
         if _outside(rule, np.full(count, tolerance)).any():  # the terms take long to find
-            sizes = [_terms(side).reshape(count, -1).max(axis=1) for side in rule.args]
-            if _outside(rule, tolerance * np.maximum(np.max(sizes, axis=0), 1.0)).any():
+            sizes = np.ones(count)
+            for side in rule.args:
+                sizes = np.maximum(sizes, _terms(side).reshape(min(count, side.size), -1).max(1))
+            if _outside(rule, tolerance * sizes).any():
                 return False
     return abs(problem.objective.value - optimum) <= tolerance * max(1.0, abs(optimum))
 

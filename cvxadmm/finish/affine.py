@@ -71,7 +71,7 @@ class ConeRows:
         offset = (a.offset + zeros).sum(axis=1, keepdims=True) if summed else a.offset + zeros
         rows = self.height + np.arange(offset.size).reshape(offset.shape) + zeros
         self.height += offset.size
-        self.offsets.append(offset.ravel())
+        self.offsets.append(np.asarray(offset, float).ravel())
         for coefficient, index in a.products:
             values = coefficient + zeros
             used = values != 0

@@ -161,7 +161,7 @@ class FinishSchedule:
         return FAR_STEPS * self.cones.step_cost
 
     def _is_due_with_cones(self, method: Algorithm, iteration: int, report: Progress) -> bool:
-        self.first_point = self.first_point or report.raw
+        self.first_point = self.first_point or report.point
         if self.attempts or self.tried_converged:
             return False
         self.tried_converged = report.optimal

@@ -165,3 +165,13 @@ def test_bad_input_is_named():
         Pattern(2, [1.0, 2.0], [0], [1])
     with pytest.raises(ValueError, match="Expected 2 values"):
         factored(Pattern(2, [1.0], [0], [1]), np.ones(3))
+
+
+@pytest.mark.parametrize("size", [30, 2500])
+def test_new_values_replace_the_patterns_own(size):
+    rng, rows = np.random.default_rng(0), np.arange(size - 2)
+    ldl, rhs = LDL(Pattern(size, np.zeros(size - 2), rows, rows + 2)), rng.standard_normal(size)
+    for values in rng.uniform(-1, 1, (2, size - 2)):
+        ldl.factor(np.full(size, 3.0), values)
+        matrix = sp.diags_array([values, np.full(size, 3.0), values], offsets=[-2, 0, 2])
+        np.testing.assert_allclose(matrix @ ldl.solve(rhs), rhs, atol=1e-12)

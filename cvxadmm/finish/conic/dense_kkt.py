@@ -129,7 +129,7 @@ class DenseKKT(KKT):
 
     @cached_property
     def F(self) -> sp.csr_array:
-        kept = self.program.F.scaled(1.0 * ~self.turned).tosparse()[:, self.free]
+        kept = self.program.F.scaled(np.where(self.turned, 0.0, 1.0)).tosparse()[:, self.free]
         rows, height = np.flatnonzero(self.slack), self.size - self.n
         places = (np.arange(height - rows.size, height), rows)
         slacks = sp.csr_array((np.ones(rows.size), places), shape=(height, self.own.size))
@@ -194,7 +194,7 @@ class DenseKKT(KKT):
             self.factor_cost + sum(share.cost for share in self.shares) + self.cones.cost + products
         )
 
-    def products(self, unknowns: Array, multiplier: Array) -> ConePoint:
+    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array]:
         return self.M @ unknowns, self._transposed @ multiplier, self.F @ unknowns
 
     def curvature(self, unknowns: Array) -> Array:

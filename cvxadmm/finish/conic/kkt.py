@@ -40,7 +40,7 @@ class KKT(ABC):
         """Of one interior-point step; infinite if the factors would not fit in memory."""
 
     @abstractmethod
-    def products(self, unknowns: Array, multiplier: Array) -> ConePoint:
+    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array]:
         """Mξ, Fᵀλ and Fξ."""
 
     @abstractmethod

@@ -72,7 +72,7 @@ class SparseKKT(KKT):
     def ldl(self) -> LDL:
         return LDL(self.pattern, self.tick)
 
-    def products(self, unknowns: Array, multiplier: Array) -> ConePoint:
+    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array]:
         return self.M.matvec(unknowns), self.F.rmatvec(multiplier), self.F.matvec(unknowns)
 
     def curvature(self, unknowns: Array) -> Array:
