@@ -150,3 +150,8 @@ def test_an_exact_fit_with_dependent_rows_stops_soon(size):
     problem = solved(cp.Minimize(cp.sum_squares(X @ B - target)), max_iter=2000)
     assert problem.status == "optimal" and problem.solver_stats.num_iters < 500
     assert np.abs(X.value @ B - target).max() < 1e-6 * size
+
+
+def test_an_exact_point_passes_tolerances_of_zero():
+    x = cp.Variable(2)
+    assert_optimum(solved(cp.Minimize(cp.sum(x)), [x >= 1], eps_abs=0, eps_rel=0), 2.0)
