@@ -7,7 +7,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from cvxadmm.support.arrays import Array, compiled
+from cvxadmm.support.arrays import Array, Indices, as_slice, compiled
+
+# A dense matrix with this many entries skips the zeros of a vector, if all but this share are zero.
+# Across its rows that reads a whole cache line for each entry, so the share is far smaller.
+LARGE, FEW_ALONG, FEW_ACROSS = 100_000, 0.5, 0.03
 
 
 class Operator(ABC):
@@ -129,9 +133,43 @@ def _squares_along_columns(matrix: Array, y: Array) -> Array:
     out = np.zeros(matrix.shape[1])
     for i in range(matrix.shape[0]):
         weight = y[i]
-        for j in range(matrix.shape[1]):
-            out[j] += matrix[i, j] * matrix[i, j] * weight
+        if weight != 0.0:
+            for j in range(matrix.shape[1]):
+                out[j] += matrix[i, j] * matrix[i, j] * weight
     return out
+
+
+@compiled
+def _some_columns_times(matrix: Array, used: Indices, values: Array) -> Array:
+    out = np.empty(matrix.shape[0])
+    for i in range(matrix.shape[0]):
+        total = 0.0
+        for k in range(used.size):
+            total += matrix[i, np.uint64(used[k])] * values[k]
+        out[i] = total
+    return out
+
+
+@compiled
+def _times_some_rows(matrix: Array, used: Indices, values: Array) -> Array:
+    out = np.zeros(matrix.shape[1])
+    for k in range(used.size):
+        row, weight = matrix[used[k]], values[k]
+        for j in range(out.size):
+            out[j] += row[j] * weight
+    return out
+
+
+def _product(matrix: Array, x: Array) -> Array:
+    """matrix · x, reading only the columns that count if those are few."""
+    if matrix.size >= LARGE and x.shape == matrix.shape[1:]:
+        across = matrix.flags.c_contiguous
+        if np.count_nonzero(nonzero := x != 0) < (FEW_ACROSS if across else FEW_ALONG) * x.size:
+            used = np.flatnonzero(nonzero)
+            if across:
+                return _some_columns_times(matrix, used, x[used])
+            return _times_some_rows(matrix.T, used, x[used])
+    return matrix @ x
 
 
 class Dense(Operator):
@@ -143,13 +181,22 @@ class Dense(Operator):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def matvec(self, x: Array) -> Array:
-        return self.matrix @ x
+        return _product(self.matrix, x)
 
     def rmatvec(self, y: Array) -> Array:
-        return y @ self.matrix
+        return _product(self.matrix.T, y)
+
+    def take(self, rows: Indices, columns: Indices) -> "Dense":
+        """The submatrix of these rows and columns."""
+        if not self.matrix.flags.c_contiguous:
+            return Dense(Dense(self.matrix.T).take(columns, rows).matrix.T)
+        part, span = self.matrix[as_slice(rows)], as_slice(columns)
+        return Dense(part[:, span] if isinstance(span, slice) else part.take(columns, axis=1))
 
     def squared_matvec(self, x: Array) -> Array:
         x = np.ascontiguousarray(x)
+        if not x.any():
+            return np.zeros(self.shape[0])
         if self.matrix.flags.c_contiguous:
             return _squares_along_rows(self.matrix, x)
         return _squares_along_columns(self.matrix.T, x)
@@ -231,6 +278,18 @@ class Kronecker(Operator):
     def squared_matvec(self, x: Array) -> Array:
         left, right = (None if f is None else f * f for f in (self.left, self.right))
         return self._apply(left, x, right, self.argument[0])
+
+    def take(self, rows: Indices, columns: Indices) -> "Kronecker | None":
+        """The submatrix, if it keeps all the rows, and whole rows and columns of X."""
+        across, down = (np.unique(place) for place in np.divmod(columns, self.argument[0]))
+        if rows.size < self.shape[0] or across.size * down.size != columns.size:
+            return None
+        if (self.left is None and down.size < self.argument[0]) or (
+            self.right is None and across.size < self.argument[1]
+        ):
+            return None
+        left = down.size if self.left is None else self.left.take(down, axis=1)
+        return Kronecker(left, across.size if self.right is None else self.right[across])
 
     @property
     def T(self) -> Operator:

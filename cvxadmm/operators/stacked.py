@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxadmm.operators import loops
-from cvxadmm.operators.kinds import Dense, Diagonal, MatrixFree, Operator, Scalar, Sparse
+from cvxadmm.operators.kinds import Dense, Diagonal, Kronecker, MatrixFree, Operator, Scalar, Sparse
 from cvxadmm.support.arrays import Array, Indices, as_slice
 
 # Below this many entries, a call into BLAS costs more than a sparse product does.
@@ -95,7 +95,9 @@ def _cut(piece: Piece, rows: Indices, columns: Indices) -> Piece | None:
     operator = piece.operator
     if (keep_rows.size, keep_columns.size) != operator.shape:
         if isinstance(operator, Dense):
-            operator = Dense(operator.matrix[as_slice(keep_rows)][:, as_slice(keep_columns)])
+            operator = operator.take(keep_rows, keep_columns)
+        elif isinstance(operator, Kronecker) and (part := operator.take(keep_rows, keep_columns)):
+            operator = part
         elif isinstance(operator, MatrixFree):
             wrap, (m, n) = sp.linalg.aslinearoperator, operator.shape
             before = wrap(sp.eye_array(n, format="csc")[:, keep_columns])
