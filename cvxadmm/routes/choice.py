@@ -1,4 +1,4 @@
-"""Choose the route of sgs-admm from operation counts, and change it if a sweep does not pay."""
+"""Choose the route of sgs-admm from structure and costs, and change it if a sweep does not pay."""
 
 from functools import partial
 
@@ -12,10 +12,15 @@ from cvxadmm.methods.sgs_admm import InPlace, SymmetricGaussSeidel
 from cvxadmm.methods.stalling import StallTest
 from cvxadmm.model import Point
 from cvxadmm.routes.closed_form import ClosedForm, is_one_prox
+from cvxadmm.routes.composite import Composite, as_composite
 from cvxadmm.routes.in_place import SweepInPlace, can_sweep_in_place
 from cvxadmm.routes.merged import Merged
+from cvxadmm.routes.multipliers import Multipliers, has_few_rows
+from cvxadmm.routes.paced import Successor
+from cvxadmm.routes.proximal_gradient import LEAST_SAVING, ProximalGradient, steps_saved
 from cvxadmm.routes.with_copies import SweepWithCopies
-from cvxadmm.routes.working_set import WorkingSet, entries_to_hold
+from cvxadmm.routes.working_rows import WorkingRows, is_tall
+from cvxadmm.routes.working_set import WorkingSet, entries_that_may_rest
 
 # Finding the true cost of a factorisation is itself worth about a hundred sweeps.
 SWEEPS_BEFORE_PRICING = 600
@@ -29,6 +34,10 @@ RUNAWAY = 1e4
 FACTORISATIONS, SOLVES = 3, 100
 # After a stall, it is worth this many times what the sweep has cost.
 STALLED_PRICE = 10
+# With less data than this, ADMM is over before another route could repay a failed attempt.
+LEAST_DATA = 50_000
+# A working set's first rounds of ADMM pay only with this many columns for each row.
+WIDE = 5
 
 
 class HandoverRule:
@@ -65,7 +74,7 @@ class HandoverRule:
         return successor
 
 
-def _route(setup: Setup, start: Point | None) -> Algorithm:
+def _by_admm(setup: Setup, start: Point | None) -> Algorithm:
     graph = Graph(setup)
     setup.clock.tick()
     if is_one_prox(graph):
@@ -78,15 +87,44 @@ def _route(setup: Setup, start: Point | None) -> Algorithm:
     return SweepWithCopies(setup, graph, start, HandoverRule(setup, graph))
 
 
+def _by_gradients(setup: Setup, composite: Composite, start: Point | None) -> Algorithm:
+    route = ProximalGradient(setup, composite, start, partial(_by_admm, setup))
+    return _by_admm(setup, start) if route.failure else route
+
+
+def _route(setup: Setup) -> Algorithm:
+    """A route that avoids the large factorisation, if the structure allows one, and else ADMM."""
+    model, options, start = setup.model, setup.options, setup.start
+    whole: Successor = partial(_by_admm, setup)
+    data, rows = model.A.cost + model.C.cost, model.b.size + model.d.size
+    if options.rho or options.step or data + model.P.cost < LEAST_DATA:
+        return whole(start)
+    # Factors left by the last solve show that the other routes did not pay, and now cost nothing.
+    is_fresh = not setup.memory.factors
+    composite = as_composite(model)
+    if is_fresh and composite is not None and steps_saved(composite) >= LEAST_SAVING:
+        whole = partial(_by_gradients, setup, composite)
+    elif is_fresh and has_few_rows(setup):
+        return Multipliers(setup, whole)
+    elif is_fresh and is_tall(setup):
+        return WorkingRows(setup, whole)
+    else:
+        composite = None
+    may_rest = entries_that_may_rest(setup)
+    is_warm = start is not None and start.u is not None
+    is_wide = may_rest.sum() > (1 if composite or is_warm else WIDE) * rows
+    if is_wide and (composite or model.A.pieces or model.C.pieces):
+        route = WorkingSet(setup, may_rest, composite, whole)
+        if not route.failure:
+            return route
+    return whole(start)
+
+
 class SweepOrRoute(SymmetricGaussSeidel):
     """What `method="sgs-admm"` names: the sweep if the user gives blocks, else a route."""
 
     @classmethod
     def begin(cls, setup: Setup) -> Algorithm:
-        options, start = setup.options, setup.start
-        if options.textbook or options.blocks not in (None, "auto"):
+        if setup.options.textbook or setup.options.blocks not in (None, "auto"):
             return InPlace(setup)
-        resolving = start is not None and start.u is not None
-        if start and resolving and (held := entries_to_hold(setup, start)) is not None:
-            return WorkingSet(setup, start, held, partial(_route, setup))
-        return _route(setup, start)
+        return _route(setup)
