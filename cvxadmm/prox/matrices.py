@@ -126,6 +126,9 @@ def _map_eigenvalues(matrices: Array, change: Callable[[Array], Array]) -> Array
         return _symmetric_part(matrices)
     first = int(values.any(axis=0).argmax())
     values, vectors = values[:, None, first:], vectors[:, :, first:]
+    if len(values) == 1 and (values >= 0).all():  # BLAS forms just one triangle of this product
+        root = vectors[0] * np.sqrt(values[0])
+        return (root @ root.T)[None]
     return _symmetric_part((vectors * values) @ vectors.mT)
 
 
