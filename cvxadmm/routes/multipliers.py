@@ -55,8 +55,11 @@ def has_few_rows(setup: Setup) -> bool:
         return False
     if pieces and not (all(isinstance(p.operator, Dense) for p in pieces) and fits(3 * rows**2)):
         return False
-    curved = model.P.data.size + sum(t.index.size for t in model.terms if not t.function.polyhedral)
-    return 2 * curved > model.size or (FEW_FLAT * rows <= model.size and not pieces)
+    smooth = sum(t.index.size for t in model.terms if not t.function.polyhedral)
+    if pieces:  # each step forms a Gram matrix, which is cheap only if most columns come to rest
+        cornered = sum(t.index.size for t in model.terms) - smooth
+        return 2 * min(model.P.data.size, cornered) > model.size
+    return 2 * (model.P.data.size + smooth) > model.size or FEW_FLAT * rows <= model.size
 
 
 class Multipliers(Paced):

@@ -38,6 +38,8 @@ DISAGREEMENT = 0.6
 ADMM_ITERATIONS, FIRST_VERDICT = 50, 12
 # Ordering a sparse matrix, or preparing to sweep it, is worth this many more steps.
 SPARSE_SETUP = 60
+# ADMM folds tall residuals into their Gram matrix, and then saves this many passes over them.
+FOLDED = 14
 # The route is tried only if what it avoids is worth this many steps.
 LEAST_SAVING = 6
 # A sparse matrix with fewer entries than this in a row or column mostly links copies.
@@ -67,6 +69,8 @@ def steps_saved(composite: Composite) -> float:
     model = composite.model
     proxes = sum(term.function.cost(term.index.size) for term in composite.smooth)
     saved = (factoring_cost(model) + ADMM_ITERATIONS * proxes) / step_cost(composite)
+    tall = sum(p.operator.cost for p in model.C.pieces if p.rows.size >= p.columns.size)
+    saved -= FOLDED * tall / max(model.A.cost + model.C.cost, 1)
     is_scattered = any(M.data.size > LEAST_FILL * max(M.shape) for M in (model.A, model.C))
     return min(saved, 10 * ADMM_ITERATIONS) + SPARSE_SETUP * is_scattered
 

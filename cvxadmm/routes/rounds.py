@@ -22,6 +22,8 @@ LOOK_EVERY, LONGEST_ROUND = 10, 150
 FACTORISATIONS = 3
 # The rounds may cost as much as factorising the whole problem and this many passes over it.
 PASSES = 200
+# With the last solve's factors at hand, the whole problem would cost about this many.
+RESOLVE_PASSES = 80
 UNPROVED = "its rounds are cut short; it hands over if they do not pay"
 
 
@@ -50,6 +52,8 @@ class Rounds(Paced):
         model = setup.model
         self.pass_cost = sum(map(product_cost, (model.A, model.C, model.P))) + 10 * model.size
         self.budget, self.rounds = factoring_cost(model) + PASSES * self.pass_cost, 0
+        if setup.memory.factors:
+            self.budget = RESOLVE_PASSES * self.pass_cost
         self.plan = Plan("sgs-admm", route, [], False, UNPROVED, equilibrated=True)
         self.priced: Point | None = None
         #: The steps in this round, and the residual that ends it; negative until that is set.

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxadmm.model import Model
 from cvxadmm.prox.base import Term
-from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, RIGHT, UPPER, Piecewise
+from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, LOWER, RIGHT, UPPER, Piecewise
 from cvxadmm.prox.smooth import Elementwise, NegEntropy
 from cvxadmm.prox.wrappers import unshifted
 from cvxadmm.support.arrays import Array, Indices, Mask
@@ -41,14 +41,12 @@ def is_separable(model: Model) -> bool:
 
 def _piecewise_rates(f: Piecewise, free: Array, x: Array, steps: Array) -> tuple[Array, Array]:
     """The prox's derivative at `free`, and how far that must move to free an entry at rest."""
-    if f.is_set:
-        return (x == free).astype(float), np.abs(free - x)
     table, right = f.table, free > f.table[:, RIGHT]
     kink, slope, softness = (
         np.where(right, table[:, k + 1], table[:, k]) for k in (LEFT, LEFT_SLOPE, LEFT_SOFTNESS)
     )
     straight = (x == free) | (np.abs(x - kink) > softness * slope)
-    inside = (table[:, 0] < x) & (x < table[:, UPPER])
+    inside = (table[:, LOWER] < x) & (x < table[:, UPPER])
     rates = inside * np.where(straight, 1.0, softness / (softness + steps))
     gaps = np.abs(np.abs(free - x) - steps * np.where(softness > 0, 0.0, slope))
     return rates, gaps * (rates == 0)
@@ -61,14 +59,18 @@ class SeparableObjective:
     """
 
     def __init__(self, model: Model) -> None:
-        self.curvature, self.has_term = model.P.diagonal(), model.has_term
+        self.curvature = model.P.diagonal()
         self.entropies: list[Entropy] = []
         self.others: list[Term] = []
+        #: The bounds of the terms that are only boxes, which have a quicker way.
+        self.boxes: dict[Term, Array] = {}
         #: The entries that have a minimiser in closed form with no curvature added.
         self.is_entropic: Mask = np.zeros(model.size, bool)
         for term in model.terms:
             if (entropy := _as_entropy(term, self.curvature)) is None:
                 self.others.append(term)
+                if isinstance(f := term.function, Piecewise) and f.is_set:
+                    self.boxes[term] = f.table[:, :LEFT].T.copy()
             else:
                 self.entropies.append(entropy)
                 self.is_entropic[term.entries] = True
@@ -83,7 +85,10 @@ class SeparableObjective:
             x[at] = power
         for term in self.others:
             f, at = term.function, term.entries
-            x[at] = f.project(x[at]) if f.is_set else f.prox(x[at], steps[at])
+            if (box := self.boxes.get(term)) is not None:
+                x[at] = np.minimum(np.maximum(x[at], box[0]), box[1])
+            else:
+                x[at] = f.prox(x[at], steps[at])
         return x
 
     def derivative(self, slope: Array, steps: Array, x: Array) -> tuple[Array, Array]:
@@ -94,7 +99,9 @@ class SeparableObjective:
         for term in self.others:
             f, at = term.function, term.entries
             free = -slope[at] * steps[at]
-            if isinstance(f, Piecewise):
+            if term in self.boxes:
+                rates, gaps[at] = x[at] == free, np.abs(free - x[at])
+            elif isinstance(f, Piecewise):
                 rates, gaps[at] = _piecewise_rates(f, free, x[at], steps[at])
             else:
                 nudge = DIFFERENCE * (np.abs(free) + np.abs(x[at]))
