@@ -7,7 +7,8 @@ This is Newton's method on the dual, whose Hessian has only the columns that are
 bounds. A least-squares residual is a row with a multiplier of its own. Only entries that do not
 curve have a weight w; then x̄ follows x as w falls, which is the proximal point method (Li, Sun and
 Toh, "An asymptotically superlinearly convergent semismooth Newton augmented Lagrangian method for
-linear programming").
+linear programming"). If most entries are such, the steps soon use only the columns nearest to
+moving, and the others are priced now and then.
 """
 
 import math

@@ -47,7 +47,7 @@ def _piecewise_rates(f: Piecewise, free: Array, x: Array, steps: Array) -> tuple
     )
     straight = (x == free) | (np.abs(x - kink) > softness * slope)
     inside = (table[:, LOWER] < x) & (x < table[:, UPPER])
-    rates = inside * np.where(straight, 1.0, softness / (softness + steps))
+    rates = np.where(straight, 1.0, softness / (softness + steps)) * inside
     gaps = np.abs(np.abs(free - x) - steps * np.where(softness > 0, 0.0, slope))
     return rates, gaps * (rates == 0)
 
