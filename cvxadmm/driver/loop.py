@@ -9,7 +9,6 @@ import numpy as np
 from cvxadmm.context.plan import Event, Happening, Plan
 from cvxadmm.context.setup import Setup
 from cvxadmm.driver import advice
-from cvxadmm.driver.acceleration import accelerate
 from cvxadmm.driver.log import Log
 from cvxadmm.driver.reading import read_options
 from cvxadmm.driver.result import Iterate, Result
@@ -19,6 +18,7 @@ from cvxadmm.finish import Ray
 from cvxadmm.finish.schedule import FinishSchedule
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.model import Model, Point
+from cvxadmm.routes.acceleration import accelerate
 from cvxadmm.support.blame import warn_caller
 from cvxadmm.support.clock import TimeUp
 from cvxadmm.verify.claims import Audit
@@ -126,7 +126,7 @@ class Run:
             if ahead:
                 count, self.accelerator = ahead, accelerate(method)
             else:
-                self.accelerator.advance(count)
+                count = self._take_steps(method, count)
             self.iteration += count
             self.log.count(method.effort(count))
             report = self._measure(method)
@@ -135,7 +135,7 @@ class Run:
                 return None
             self.report = report
             self.log.record(self.iteration, method.rho, report)
-            if ahead or self.iteration % stride == 0 or self.iteration == limit:
+            if ahead or method.is_due or self.iteration % stride == 0 or self.iteration == limit:
                 self._judge(method, report)
         if self.status is None and self.iteration >= limit:
             self.stop("max_iter")
@@ -149,6 +149,15 @@ class Run:
     def _aim(self, method: Algorithm) -> float:
         """The relative accuracy at which the run would end."""
         return max(self.setup.options.tolerances) * (EXTRA_DIGITS if self._refines(method) else 1)
+
+    def _take_steps(self, method: Algorithm, count: int) -> int:
+        """Take this many, or fewer if the method asks to be judged. Returns their number."""
+        batch = 1 if method.acceleration is None else count
+        for done in range(batch, count + 1, batch):
+            self.accelerator.advance(batch)
+            if method.is_due:
+                return done
+        return count
 
     def _measure(self, method: Algorithm) -> Report:
         report = self.certifier.measure(method.point())
@@ -249,6 +258,9 @@ class Run:
     def _refit(self, setup: Setup) -> None:
         method = self.kind.begin(setup)
         method.plan.events.append(Event(Happening.REFIT, self.iteration))
+        if method.plan.route != (route := self.plan.route):
+            reason = "the route was chosen again for those units"
+            method.plan.events.append(Event(Happening.HANDOVER, self.iteration, route, reason))
         self.confirmation.refits += 1
         self._use(setup)
         self._adopt(method)

@@ -118,6 +118,11 @@ class Algorithm(ABC):
         """
         return None
 
+    @property
+    def is_due(self) -> bool:
+        """Should the point be judged now, before the stride is up? Only if not accelerated."""
+        return False
+
     def adapt(self, iteration: int, progress: Progress) -> "Algorithm | None":
         """Tune after a check; never called in textbook runs.
 

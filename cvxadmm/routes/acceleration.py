@@ -7,8 +7,11 @@ from cvxadmm.methods.base import Algorithm
 
 
 def accelerate(method: Algorithm) -> Plain:
+    """The method's accelerator. If the options forbid one, the method is told so."""
     tick = method.setup.clock.tick
-    if method.setup.options.textbook or method.acceleration is None:
+    if not method.setup.options.may_accelerate:
+        method.acceleration = None
+    if method.acceleration is None:
         return Plain(method, tick)
     if method.acceleration == "halpern":
         return Halpern(method, tick)

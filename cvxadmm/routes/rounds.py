@@ -90,6 +90,7 @@ class Rounds(Paced):
         if isinstance(inner, Merged):
             self.budget -= FACTORISATIONS * inner.candidate.factor_cost
         self.plan.blocks, self.plan.acceleration = inner.plan.blocks, inner.acceleration
+        self.plan.block_count = inner.plan.block_count
         self.plan.remarks = [f"round {self.rounds} by the {inner.plan.route} route, {left_out}"]
 
     def _look(self) -> float:

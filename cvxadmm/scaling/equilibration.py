@@ -15,6 +15,7 @@ from cvxadmm.model import Model, Point
 from cvxadmm.operators.loops import components
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import LOWER, UPPER, Piecewise
+from cvxadmm.prox.smooth import Elementwise
 from cvxadmm.scaling.reductions import IndependentParts, Reduction, run_alone
 from cvxadmm.scaling.rough_units import NO_LIMIT, ROUNDED_ZERO, or_else, rough_units
 from cvxadmm.scaling.slacks import Slacks
@@ -40,6 +41,8 @@ class Scaling:
     row_worth: Array
     #: The independent part of each entry, then of each row of A, then of each row of C.
     part: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    #: The quadratic's curvature in each entry, if known. Finding it takes a pass over the data.
+    curvature: Array | None = None
 
     @cached_property
     def entry_penalty(self) -> Array:
@@ -58,7 +61,7 @@ def tied_entries(model: Model) -> Indices:
     """For each entry, the one member that stands for its group of a term."""
     ties = np.arange(model.size)
     for term in model.terms:
-        if not isinstance(term.function, Piecewise):
+        if not isinstance(term.function, Piecewise | Elementwise):
             labels = term.function.groups(term.index.size)
             member = np.empty(labels.max(initial=0) + 1, np.intp)
             member[labels] = term.index
@@ -69,7 +72,8 @@ def tied_entries(model: Model) -> Indices:
 def part_labels(model: Model, ties: Indices) -> Indices:
     """A label for each entry, then each row of A and of C, shared by all that are linked."""
     n, m = model.size, model.b.size
-    links = [(np.arange(n), ties)]
+    tied = np.flatnonzero(ties != np.arange(n))
+    links = [(tied, ties[tied])]
     for matrix, offset in ((model.A, n), (model.C, n + m), (model.P, 0)):
         links.append((matrix.entry_rows + offset, matrix.indices))
         for piece in matrix.pieces:
@@ -88,14 +92,13 @@ class Costs(NamedTuple):
     curvature: Array
 
 
-def _costs(model: Model) -> Costs:
+def _costs(model: Model, curvature: Array | None = None) -> Costs:
     place, slope = np.zeros((2, model.size))
     for term in model.terms:
         place[term.entries], slope[term.entries] = term.function.magnitudes(term.index.size)
-    curvature, pull = np.maximum(model.P.diagonal(), 0.0), model.q
-    if model.d.size:
-        curvature += model.C.squared_rmatvec(np.ones(model.d.size))
-        pull = pull - model.C.rmatvec(model.d)
+    if curvature is None:
+        curvature = model.P.diagonal().clip(0.0) + model.C.squared_rmatvec(np.ones(model.d.size))
+    pull = model.q - model.C.rmatvec(model.d) if model.d.size else model.q
     return Costs(place, slope, np.abs(pull), curvature)
 
 
@@ -133,7 +136,7 @@ def _balance(
 
     def relative(weights: Array) -> Reduction[Array]:
         typical = yield from parts.typical(weights * squares)
-        return or_else(weights / typical[parts.labels[:n]], 0.0)
+        return or_else(weights / (typical if typical.size == 1 else typical[parts.labels[:n]]), 0.0)
 
     cost, is_curved = yield A.cost, curvature.any()
     for _ in range(PASSES if 0 < cost <= LARGE_MATRIX else FEWER_PASSES):
@@ -172,7 +175,8 @@ def _with_worths(
     worth = yield from parts.typical(slope * entry)
     # A part that tells nothing of its costs must not borrow a tolerance from a costlier one.
     worth = yield from parts.filled(worth, most=1.0)
-    return Scaling(entry, row, worth[labels[:n]], worth[labels[n : units.size]], labels)
+    worths = worth[labels[:n]], worth[labels[n : units.size]]
+    return Scaling(entry, row, *worths, labels, costs.curvature)
 
 
 def equilibration(
@@ -215,7 +219,7 @@ def resized(model: Model, scaling: Scaling, factors: Array, x: Array) -> Scaling
     units, parts = np.concatenate([scaling.entry, scaling.row]), IndependentParts(scaling.part)
     with np.errstate(all="ignore"):
         units *= factors[scaling.part[: units.size]]
-        return run_alone(_with_worths(model, units, parts, _costs(model), x))
+        return run_alone(_with_worths(model, units, parts, _costs(model, scaling.curvature), x))
 
 
 def without_loose_limits(model: Model, units: Array) -> Model:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cvxadmm.scaling.rough_units import or_else
-from cvxadmm.support.arrays import Array, Indices, Mask
+from cvxadmm.support.arrays import Array, Indices, Mask, sums_by
 
 T = TypeVar("T")
 Reduction = Generator[Any, Any, T]
@@ -56,18 +56,20 @@ class IndependentParts:
         self.count = int(self.labels.max(initial=0)) + 1
 
     def _mean(self, labels: Indices, values: Array, weights: Mask | None) -> Reduction[Array]:
-        sums = np.bincount(labels, values, self.count)
-        counts = np.bincount(labels, weights, self.count)
+        sums = sums_by(labels, values, self.count)
+        counts = sums_by(labels, weights, self.count)
         if shared := self.shared:
-            sums, counts = sums.astype(float), counts.astype(float)
             sums[:shared], counts[:shared] = yield sums[:shared].copy(), counts[:shared].copy()
         return sums / counts
 
     def typical(self, sizes: Array) -> Reduction[Array]:
         """Each part's geometric mean of its positive sizes, or NaN if it has none."""
-        given = (sizes[: self.only_entries] > 0).nonzero()[0]
-        sizes, labels = sizes[given], self.labels[given]
-        real = sizes > NEGLIGIBLE * (yield from self._mean(labels, sizes, None))[labels]
+        sizes = sizes[: self.only_entries]
+        labels = self.labels[: sizes.size]
+        if not (given := sizes > 0).all():
+            sizes, labels = sizes[given], labels[given]
+        means = yield from self._mean(labels, sizes, None)
+        real = sizes > NEGLIGIBLE * (means if self.count == 1 else means[labels])
         return np.exp((yield from self._mean(labels, np.log(sizes) * real, real)))
 
     def least(self, sizes: Array) -> Reduction[Array]:

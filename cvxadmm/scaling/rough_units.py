@@ -28,7 +28,8 @@ FIT_STEPS, FIT_RESIDUAL = 100, 1e-5
 
 def or_else(sizes: Array, fallback: Array | float) -> Array:
     """The sizes, with a fallback for those that are not positive and finite."""
-    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, fallback)
+    good = (sizes > 0) & (sizes < np.inf)
+    return sizes if good.all() else np.where(good, sizes, fallback)
 
 
 def _outline(piece: Piece) -> tuple[Array, Indices, Indices]:

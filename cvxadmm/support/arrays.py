@@ -36,6 +36,15 @@ def as_slice(index: Indices) -> Indices | slice:
     return index
 
 
+def sums_by(labels: Indices, values: Array | Mask | None, count: int) -> Array:
+    """The sum of each label's values, or their number. One label is a far quicker case."""
+    if count > 1:
+        return np.bincount(labels, values, count).astype(float, copy=False)
+    if values is None or values.dtype == bool:
+        return np.array([labels.size if values is None else np.count_nonzero(values)], float)
+    return np.array([values.sum()])
+
+
 def dot(a: Array, b: Array) -> float:
     """⟨a, b⟩ as a plain float."""
     return float(a @ b)

@@ -179,6 +179,10 @@ def prove_infeasible(
     least_margin: float = CANCELLATION,
 ) -> Certificate | None:
     """Farkas's lemma: with w = −Aᵀy, no x in the domain has Ax = b if sup ⟨w, x⟩ + ⟨b, y⟩ < 0."""
+    if all(term.function.finite for term in setup.model.terms) and (
+        setup.slacks.rows.size == dy.size
+    ):
+        return None  # each row has a slack that may take any value
     # A limit of 1e20 times a leak would swamp the margin, and the proof seldom needs that limit.
     found = _farkas(setup, setup.relaxed, dy, at, purify, least_margin)
     if not found and setup.relaxed is not setup.model:
@@ -192,8 +196,10 @@ def _farkas(
     slacks, units = setup.slacks, setup.scaling.entry
 
     def attempt(y: Array) -> Certificate | None:
-        near, support, _ = _support(model, -model.A.rmatvec(y))
-        if support + dot(model.b, y) >= 0:
+        near, support, _ = _support(model, w := -model.A.rmatvec(y))
+        # With no slack to adjust, the leak is known now, and most candidates end here.
+        leak = 0.0 if slacks.rows.size else dot(np.abs(w - near), units)
+        if support + dot(model.b, y) >= -ROUGH_REACH * leak:
             return None
         # Give each slack's multiplier exactly the sign or cone that it needs.
         y[slacks.rows] = -near[slacks.columns] / slacks.coefficients

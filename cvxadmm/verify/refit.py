@@ -19,7 +19,7 @@ from cvxadmm.forms.partition import owners
 from cvxadmm.model import Point
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.scaling.equilibration import LOOSE, resized
-from cvxadmm.support.arrays import Array, Indices, largest
+from cvxadmm.support.arrays import Array, Indices, largest, sums_by
 from cvxadmm.support.rounding import EPSILON
 from cvxadmm.verify.certificates import prove_descent
 
@@ -39,14 +39,14 @@ ENDLESS = 1e60
 
 def _root_mean_square(values: Array, labels: Indices, count: int) -> Array:
     """Of each label's nonzero values; NaN if it has none."""
-    return np.sqrt(np.bincount(labels, values**2, count) / np.bincount(labels, values != 0, count))
+    return np.sqrt(sums_by(labels, values**2, count) / sums_by(labels, values != 0, count))
 
 
 def _short_end(values: Array, labels: Indices, limit: Array) -> Array:
     """The geometric mean of each label's values under its limit, if they are a fair share."""
     short = (values > 0) & (values < limit[labels])
-    few, many = (np.bincount(labels, chosen, limit.size) for chosen in (short, values > 0))
-    logs = np.bincount(labels[short], np.log(values[short]), limit.size)
+    few, many = (sums_by(labels, chosen, limit.size) for chosen in (short, values > 0))
+    logs = sums_by(labels[short], np.log(values[short]), limit.size)
     return np.where(few >= SHORTEST * many, np.exp(logs / few), np.where(many > 0, np.inf, np.nan))
 
 
@@ -103,9 +103,7 @@ def shrinkage(setup: Setup, x: Array, accuracy: float, tolerance: float, gain: f
         far = np.nan_to_num(_root_mean_square(whole / scaling.entry, part, count))
         present = np.maximum(size, BLIND)
         spread = np.fmin.reduce([np.full(count, np.nan), *_distances(setup, x, present)])
-        one = np.exp(
-            -np.bincount(part, np.log(scaling.entry), count) / np.bincount(part, None, count)
-        )
+        one = np.exp(-sums_by(part, np.log(scaling.entry), count) / sums_by(part, None, count))
         blind = np.fmin(one, BLIND * np.maximum(far, 1.0))
         fitted = DISTANCES * np.nan_to_num(spread, posinf=np.inf)
         fitted = np.where(spread > CLEAR * accuracy * present, fitted, np.maximum(fitted, blind))
