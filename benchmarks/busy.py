@@ -9,12 +9,25 @@ import re
 import statistics
 import time
 
+import cvxpy as cp
+import numpy as np
 from models import MODELS
 
 from cvxadmm.support.machine import cores
 
-DENSE = "lasso_col|pursuit|lp_with|svm|huber|multitask|robust|quantile|softmax|correl|variance"
+DENSE = "lasso_col|pursuit|lp_with|svm|huber|multitask|quantile|huge"
 REPEATS = 3
+
+
+def huge_lasso(seed: int) -> cp.Problem:
+    """Large enough to get threads by default."""
+    rng, x = np.random.default_rng(seed), cp.Variable(4000)
+    A = rng.standard_normal((6000, 4000))
+    b = A[:, :1500] @ rng.standard_normal(1500)
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + 100 * cp.norm1(x)))
+
+
+MODELS = MODELS | {"huge_lasso": huge_lasso}
 
 
 def _solve(names: list[str], together, times) -> None:

@@ -21,12 +21,14 @@ from cvxadmm.driver.slices import can_slice, solve_in_slices
 from cvxadmm.driver.starting import starting_point
 from cvxadmm.driver.table import METHODS
 from cvxadmm.model import Point
+from cvxadmm.operators import Dense
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import TimeUp
 from cvxadmm.verify.claims import Audit
 
-# Below this many operations in a pass over the data, waking BLAS threads costs more than they save.
-THREADED_WORK = 3e5
+# A product with a smaller matrix is shorter than the system's time slice. Threads then gain a little
+# on an idle machine, and on a busy one each product waits for a thread that has no core.
+THREADED_ENTRIES = 2e7
 
 
 def not_begun(name: str, seconds: float) -> Result:
@@ -37,11 +39,13 @@ def not_begun(name: str, seconds: float) -> Result:
 
 
 def _blas_threads(method: str, problem: BlockProblem, options: Options) -> int | None:
-    """One, unless the dense work would gain from more and has no threads of its own."""
+    """One, unless the user asks for more or a dense matrix is huge. None is the cores at hand."""
     if METHODS[method].parallel:
         return 1
     model = problem.model
-    return options.threads if model.A.cost + model.C.cost + model.P.cost > THREADED_WORK else 1
+    operators = (piece.operator for M in (model.A, model.C, model.P) for piece in M.pieces)
+    is_huge = any(isinstance(o, Dense) and o.cost >= THREADED_ENTRIES for o in operators)
+    return options.threads or (None if is_huge else 1)
 
 
 def new_run(
