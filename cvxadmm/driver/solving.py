@@ -26,8 +26,8 @@ from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import TimeUp
 from cvxadmm.verify.claims import Audit
 
-# A product with a smaller matrix is shorter than the system's time slice. Threads then gain a little
-# on an idle machine, and on a busy one each product waits for a thread that has no core.
+# A product with a smaller matrix is shorter than the system's time slice. Threads then gain
+# little on an idle machine, and on a busy one each product waits for a thread that has no core.
 THREADED_ENTRIES = 2e7
 
 
