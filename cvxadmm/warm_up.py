@@ -41,6 +41,20 @@ def dense_regressions() -> None:
             path.solve(method="sgs-admm")
 
 
+def large_fits() -> None:
+    A, x, w = _dense(100, 2000), cp.Variable(2000), cp.Variable(100)
+    for data in (A, np.asfortranarray(A)):
+        _solve(cp.sum(cp.huber(data @ x - 3 * A[:, :3].sum(axis=1))) + 60 * cp.norm1(x))
+    for loss in (cp.huber, cp.pos):
+        _solve(cp.sum(loss(1 - _dense(6000, 100) @ w)) + cp.sum_squares(w))
+
+
+def few_rows() -> None:
+    X = cp.Variable((200, 200), nonneg=True)
+    sums = cp.sum(X, axis=0) == 1, cp.sum(X, axis=1) == 1
+    _solve(cp.sum(cp.multiply(np.abs(_dense(200, 200)), X)), *sums)
+
+
 def linear_programs() -> None:
     A, x = _scattered(60, 120), cp.Variable(120)
     for units in (np.ones(120), np.geomspace(1e-6, 1e6, 120)):
@@ -121,6 +135,8 @@ def many_small_blocks() -> None:
 
 KINDS = (
     dense_regressions,
+    large_fits,
+    few_rows,
     linear_programs,
     piecewise_quadratics,
     norms_and_largest_entries,

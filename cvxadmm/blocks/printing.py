@@ -173,5 +173,5 @@ class Display:
             for word, line in self._formulas()
         )
         rows = "".join(f"<mtr>{line}</mtr>" for line in lines)
-        table = html_table(HEADINGS, self._table(), below=[self._facts()])
-        return f'<div><math style="font-size: 120%"><mtable>{rows}</mtable></math>{table}</div>'
+        formulas = f'<math style="font-size: 120%"><mtable>{rows}</mtable></math>'
+        return html_table(HEADINGS, self._table(), below=[self._facts()], markup=formulas)

@@ -75,8 +75,9 @@ def html_table(
     rows: Iterable[Sequence[str]],
     above: Sequence[str] = (),
     below: Sequence[str] = (),
+    markup: str = "",
 ) -> str:
-    """A table for a notebook, with lines of text above and below it."""
+    """A table for a notebook, after the `markup`, with lines of text above and below it."""
 
     def tagged(tag: str, lines: Sequence[str]) -> str:
         inner = "<br>".join(escape(printable(line)) for line in lines)
@@ -88,4 +89,4 @@ def html_table(
     head, body = row("th", headings), "".join(row("td", cells) for cells in rows)
     table = f"<table>{tagged('caption', above)}<thead>{head}</thead><tbody>{body}</tbody></table>"
     # The classes keep MathJax away from dollar signs in names.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{table}{tagged("p", below)}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}{table}{tagged("p", below)}</div>'
