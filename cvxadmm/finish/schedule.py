@@ -35,6 +35,9 @@ BRIEF_SHARE, CONE_SHARE, BRIEF_FINISH = 0.05, 0.4, 2e9
 # With cones, ADMM's rate before this iteration says too little to risk a long finish on, and a run
 # that has passed by then is not sharpened.
 EASY_ITERATIONS = 200
+# On a curved face x is off by the root of the gap. With so few entries, whose digits people read
+# one by one, the steps go on to this error.
+TINY, SHARPER = 100, 1e-10
 IMPOSSIBLE = Event(Happening.NO_FINISH, detail="a function of the problem has no known cone form")
 TOO_LARGE = Event(Happening.NO_FINISH, detail="its factors would be too large for the memory")
 
@@ -195,6 +198,8 @@ class FinishSchedule:
         self.finish, self.attempts = self.cones, 1
         sharpen = self.forced or FAR_STEPS * self.cones.step_cost <= CHEAP_FINISH
         self.aim = min(self.tolerance, SHARP) if sharpen else self.tolerance
+        if self.setup.model.size <= TINY:
+            self.aim = min(self.aim, SHARPER)
         yield from self.cones.candidates(
             self.first_point or start.point, self.aim, max(self.tolerance, 1e-6)
         )

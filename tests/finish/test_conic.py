@@ -357,3 +357,10 @@ def test_sides_of_a_cone_may_be_far_apart(name):
     problem = cp.Problem(cp.Minimize(cost), rules)
     assert problem.solve(method="sgs-admm", max_iter=2000) == pytest.approx(expected, rel=1e-4)
     assert problem.status == "optimal"
+
+
+def test_a_tiny_problem_gets_its_variables_right_as_well_as_its_value():
+    x, squares, cost = cp.Variable(3), cp.Variable(3), np.array([3.0, -2, 6])
+    rules = [cp.PowCone3D(np.ones(3), squares, x, 0.5), cp.sum(squares) <= 49]
+    cp.Problem(cp.Minimize(cost @ x), rules).solve(method="sgs-admm")
+    np.testing.assert_allclose(x.value, -cost, atol=3e-5)
