@@ -135,3 +135,11 @@ def test_the_time_limit_is_heeded_between_deferred_loads():
 
     problem = BlockProblem([Block.deferred(load, k) for k in range(9)], np.ones(2))
     assert problem.solve(time_limit=0.1).status == "user_limit" and len(loaded) <= 1
+
+
+@pytest.mark.parametrize("atom", [cp.max, cp.min, lambda e: -cp.sum_largest(e, 2)])
+def test_the_size_of_a_curved_expression_that_is_always_zero(atom):
+    x = cp.Variable(3)
+    size = cp.abs(atom(np.zeros((3, 3)) @ x))
+    problem = cp.Problem(cp.Minimize(size + cp.sum_squares(x - 1) + 2), [size <= x[0]])
+    assert problem.solve(method="sgs-admm") == pytest.approx(2.0)

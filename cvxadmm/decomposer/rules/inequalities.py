@@ -63,7 +63,7 @@ def _scaled(to: Translator, node: Atom, sign: float, limit: AffineMap) -> Reader
 
 def _size_at_most(to: Translator, node: cp.Expression, limit: AffineMap) -> Reader:
     """|node| ≤ limit."""
-    if not to.is_linear(node) and (sign := sign_of(node)):
+    if not to.is_linear(node) and (sign := sign_of(to, node)):
         return at_most(to, node, sign, limit)
     form = to.form(node)
     above, below = rows_at_most(to, form, limit), rows_at_most(to, form.scaled(-1.0), limit)

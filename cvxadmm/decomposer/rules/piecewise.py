@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxadmm.cvxpy_internals import AddExpression, Atom, DivExpression, NegExpression
 from cvxadmm.decomposer.affine import maps
+from cvxadmm.decomposer.affine.analysis import CONVEX
 from cvxadmm.decomposer.affine.builder import LOOSE_LIMIT, RampPair
 from cvxadmm.decomposer.affine.maps import AffineMap, Weight, plain
 from cvxadmm.decomposer.rules.base import Translator
@@ -30,7 +31,10 @@ def unsigned(node: cp.Expression) -> cp.Expression:
         node = node.args[0]
 
 
-def sign_of(node: cp.Expression) -> float:
+def sign_of(to: Translator, node: cp.Expression) -> float:
+    """The s with |node| = s·node, or 0. One that is always zero has both, so takes the convex."""
+    if node.is_nonneg() and node.is_nonpos():
+        return 1.0 if to.curvature(node) & CONVEX else -1.0
     return 1.0 if node.is_nonneg() else -1.0 if node.is_nonpos() else 0.0
 
 
@@ -115,7 +119,7 @@ def square(to: Translator, node: cp.Expression, weight: Weight) -> None:
 
 def absolute(to: Translator, node: cp.Expression, weight: Weight) -> None:
     """Add ⟨weight, |node|⟩."""
-    if not to.is_linear(node) and (sign := sign_of(node)):
+    if not to.is_linear(node) and (sign := sign_of(to, node)):
         to.add(node, sign * weight)
     else:
         to.builder.absolutes.append((to.form(node), weight))
