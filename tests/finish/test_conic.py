@@ -364,3 +364,12 @@ def test_a_tiny_problem_gets_its_variables_right_as_well_as_its_value():
     rules = [cp.PowCone3D(np.ones(3), squares, x, 0.5), cp.sum(squares) <= 49]
     cp.Problem(cp.Minimize(cost @ x), rules).solve(method="sgs-admm")
     np.testing.assert_allclose(x.value, -cost, atol=3e-5)
+
+
+def test_a_row_that_fixes_an_entry_on_its_bound_gets_the_plain_multiplier():
+    x = cp.Variable(3, bounds=[1, 9])
+    fixing = x[0] == 1
+    problem = cp.Problem(cp.Minimize(cp.norm(x - 4) + 2 * x[0]), [fixing, x[1] + x[2] == 12])
+    problem.solve(**ALONE)
+    assert plan(problem).polished
+    assert fixing.dual_value == pytest.approx(3 / np.sqrt(17) - 2, rel=1e-4)

@@ -20,7 +20,7 @@ from cvxadmm.finish.piecewise import Ray
 from cvxadmm.finish.rules import cone_entries
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, memory_limit
-from cvxadmm.model import Point
+from cvxadmm.model import Model, Point
 from cvxadmm.operators.kinds import Kronecker, MatrixFree
 from cvxadmm.operators.stacked import Piece
 from cvxadmm.prox.euclidean import Norm2
@@ -92,6 +92,25 @@ def cheapest_kkt(program: ConeProgram) -> KKT:
     sparse = SparseKKT(program)
     is_cheaper = sparse.step_cost <= dense.factor_cost or sparse.step_cost < dense.step_cost
     return sparse if is_cheaper else dense
+
+
+def _without_opposed_multipliers(model: Model, point: Point) -> Point:
+    """Where a row fixes an entry on its bound, give the bound's multiplier to the row.
+
+    Only their sum is determined, and an interior-point method lets both grow without limit.
+    """
+    A, x = model.A, point.x if point.anchor is None else point.anchor
+    rows = np.flatnonzero((A.row_counts() == 1) & (np.diff(A.indptr) == 1))
+    if not rows.size or point.u is None:
+        return point
+    fixed, first = np.unique(A.indices[A.indptr[rows]], return_index=True)
+    rows, y, u, normal = rows[first], point.y.copy(), point.u.copy(), np.zeros(x.size)
+    for term in model.terms:
+        if isinstance(term.function, Piecewise):
+            normal[term.entries] = term.function.normal(x[term.entries], u[term.entries])
+    u[fixed] -= normal[fixed]
+    y[rows] += normal[fixed] / A.data[A.indptr[rows]]
+    return replace(point, y=y, u=u)
 
 
 class ConeFinish:
@@ -204,7 +223,7 @@ class ConeFinish:
         balance = math.sqrt(v_size / u_size) if v_size and u_size else 1.0
         steps = min(max(balance, 1e-3), 1e3) / penalty
         landed, slope = self._prox_step(v, u, steps)
-        yield graph.restore(landed, slope)
+        yield _without_opposed_multipliers(graph.model, graph.restore(landed, slope))
 
         inside = landed.copy()
         for term in graph.terms:
@@ -215,7 +234,8 @@ class ConeFinish:
         for stays in (curved, curved | self._on_polyhedra) if is_late else (curved,):
             anchor, slope = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
             point = graph.restore(np.where(stays, inside, landed), slope)
-            yield replace(point, anchor=anchor[graph.position])
+            point = replace(point, anchor=anchor[graph.position])
+            yield _without_opposed_multipliers(graph.model, point)
 
     @cached_property
     def _on_polyhedra(self) -> Mask:
