@@ -77,7 +77,7 @@ def iterations() -> None:
     with threadpool_limits(1):
         ratios = [  # in turns, since the cache is shared and its speed drifts
             40
-            * iteration_seconds(problem)
+            * iteration_seconds(problem, rho=1.0)  # a penalty asks for ADMM
             / seconds(lambda: [(A @ x, square @ y, y @ A) for _ in range(40)])
             for _ in range(9)
         ]

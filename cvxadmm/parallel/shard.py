@@ -74,7 +74,7 @@ class LoadedBlock:
 
 
 @dataclass(frozen=True)
-class DeferredBlock:
+class BlockLoader:
     """A block that is made where it will be held."""
 
     number: int
@@ -86,7 +86,7 @@ class DeferredBlock:
         return LoadedBlock(self.number, cut_blocks(model)[0], np.zeros(model.size), model.constant)
 
 
-Job = LoadedBlock | DeferredBlock
+Job = LoadedBlock | BlockLoader
 
 
 def flat_model(blocks: Sequence[BlockData], b: Array) -> Model:

@@ -14,7 +14,7 @@ from cvxadmm.linsolve.hessians import Hessian, largest_eigenvalue
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Stacked
 from cvxadmm.parallel.executor import Executor, T, Threads
-from cvxadmm.parallel.shard import ORIGIN, DeferredBlock, Job, LoadedBlock, Profile, Shard
+from cvxadmm.parallel.shard import ORIGIN, BlockLoader, Job, LoadedBlock, Profile, Shard
 from cvxadmm.parallel.state import MoveHandle, State
 from cvxadmm.parallel.units import equilibrate
 from cvxadmm.support.arrays import Array, Indices
@@ -65,7 +65,7 @@ class ShardedProblem:
         setup, form = self.setup, self.form
         if form is None:
             b = setup.model.b
-            jobs: Sequence[Job] = [DeferredBlock(*pair) for pair in enumerate(setup.deferred or [])]
+            jobs: Sequence[Job] = [BlockLoader(*pair) for pair in enumerate(setup.deferred or [])]
         else:
             b, blocks = form.model.b, enumerate(cut_blocks(form.model))
             jobs = [LoadedBlock(k, block, form.start.x[block.index]) for k, block in blocks]

@@ -117,7 +117,7 @@ def _own_answer(problem: cp.Problem, name: str, seconds: float, tolerance: float
     return read(problem, answer, tolerance)
 
 
-class _Entry(NamedTuple):
+class _Contender(NamedTuple):
     """One run of a comparison."""
 
     label: str
@@ -126,7 +126,7 @@ class _Entry(NamedTuple):
 
 
 def _ask_method(
-    problem: cp.Problem, entry: _Entry, solved: list[cp.Variable], tolerance: float, gp: bool
+    problem: cp.Problem, entry: _Contender, solved: list[cp.Variable], tolerance: float, gp: bool
 ) -> Answer:
     """`solved` are the variables whose values an earlier solve left."""
     name, method, options = entry
@@ -155,27 +155,27 @@ def _names(given: Any, what: str) -> list[str]:
     return names
 
 
-def _entry(label: str, given: object) -> _Entry:
+def _entry(label: str, given: object) -> _Contender:
     """A dict's item. Its value is options, with the method among them unless the label is one; or
     a method's name; or a method itself, as in `METHODS`."""
     if isinstance(given, type) and given in METHODS.values():
         given = given.name  # type: ignore[attr-defined]
     if isinstance(given, str):
-        return _Entry(label, given, {})
+        return _Contender(label, given, {})
     if not isinstance(given, Mapping):
         raise TypeError(f"methods[{label!r}] must be a dict of options, not {given!r}.")
     options = dict(given)
     if "method" not in options and label not in METHODS:
         raise ValueError(f'methods[{label!r}] needs a method, as in {{"method": "admm"}}.')
-    return _Entry(label, str(options.pop("method", label)), options)
+    return _Contender(label, str(options.pop("method", label)), options)
 
 
-def _entries(methods: Any, shared: dict[str, object]) -> list[_Entry]:
+def _entries(methods: Any, shared: dict[str, object]) -> list[_Contender]:
     """The runs, with checked options. A shared one that only some methods take goes to those."""
     if isinstance(methods, Mapping):
         entries = [_entry(str(label), given) for label, given in methods.items()]
     else:
-        entries = [_Entry(name, name, {}) for name in _names(methods, "methods")]
+        entries = [_Contender(name, name, {}) for name in _names(methods, "methods")]
     if not entries:
         raise ValueError("methods must name at least one method.")
     own = [METHODS[e.method].options if e.method in METHODS else {} for e in entries]

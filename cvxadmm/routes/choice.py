@@ -14,7 +14,7 @@ from cvxadmm.model import Point
 from cvxadmm.routes.closed_form import ClosedForm, is_one_prox
 from cvxadmm.routes.composite import Composite, as_composite
 from cvxadmm.routes.in_place import SweepInPlace, can_sweep_in_place
-from cvxadmm.routes.multipliers import Multipliers, has_few_rows
+from cvxadmm.routes.multipliers import DualNewton, has_few_rows
 from cvxadmm.routes.paced import Successor
 from cvxadmm.routes.proximal_gradient import LEAST_SAVING, ProximalGradient, steps_saved
 from cvxadmm.routes.scaled_cones import merged_route
@@ -106,7 +106,7 @@ def _route(setup: Setup) -> Algorithm:
     if is_fresh and composite is not None and steps_saved(composite) >= LEAST_SAVING:
         whole = partial(_by_gradients, setup, composite)
     elif is_fresh and has_few_rows(setup):
-        return Multipliers(setup, whole)
+        return DualNewton(setup, whole)
     elif is_fresh and is_tall(setup):
         return WorkingRows(setup, whole)
     else:

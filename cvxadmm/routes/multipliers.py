@@ -63,7 +63,7 @@ def has_few_rows(setup: Setup) -> bool:
     return 2 * (model.P.data.size + smooth) > model.size or FEW_FLAT * rows <= model.size
 
 
-class Multipliers(Paced):
+class DualNewton(Paced):
     stride = MOST_STEPS
 
     def __init__(self, setup: Setup, successor: Successor) -> None:

@@ -16,7 +16,7 @@ from cvxadmm.scaling.equilibration import tied_entries
 from cvxadmm.support import canvas
 from cvxadmm.support.arrays import Array, Indices
 from cvxadmm.support.canvas import literal
-from cvxadmm.teach.moves import Move, Recording, record
+from cvxadmm.teach.moves import RecordedMove, Recording, record
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -88,7 +88,7 @@ class Plane:
                 values[cell] = sum(term.function(point[term.index]) for term in self.terms)
         return self.known[key]
 
-    def values(self, move: Move) -> Array:
+    def values(self, move: RecordedMove) -> Array:
         """It is not finite outside the terms' domains."""
         model, d = self.model, self.grid - move.x[self.pair]
         pull = move.y + self.rho * (model.A.matvec(move.x) - model.b)

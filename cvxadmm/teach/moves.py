@@ -23,7 +23,7 @@ from cvxadmm.updates.lagrangian import Lagrangian, Order
 MOST_MOVES = 1000
 
 
-class Move(NamedTuple):
+class RecordedMove(NamedTuple):
     """The iterate just after something changed it."""
 
     iteration: int
@@ -38,7 +38,7 @@ class Recording:
     model: Model
     plan: Plan
     rho: float
-    moves: list[Move] = field(default_factory=list)
+    moves: list[RecordedMove] = field(default_factory=list)
     #: For each iteration, its measures and the number of its last move.
     iterates: list[Iterate] = field(default_factory=list)
     ends: list[int] = field(default_factory=list)
@@ -50,7 +50,7 @@ class Recording:
                 f"{len(self.iterates) + 1}. Give a smaller max_iter, or fewer blocks."
             )
         iteration = len(self.iterates) + 1 if self.moves else 0
-        self.moves.append(Move(iteration, action, x.copy(), y.copy()))
+        self.moves.append(RecordedMove(iteration, action, x.copy(), y.copy()))
 
     def catch_up(self, action: str, L: Lagrangian) -> None:
         """Note what a method did to x or y by itself, if it did anything."""

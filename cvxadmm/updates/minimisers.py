@@ -297,7 +297,7 @@ class Splitting(Iterative):
         return *self.prox(images[-1], self.penalty), False
 
 
-class ProximalGradient(Iterative):
+class InnerGradient(Iterative):
     """Nesterov's accelerated steps, restarted when they turn uphill. It needs only products."""
 
     description = "inner iteration: accelerated proximal gradient"
@@ -340,7 +340,7 @@ def minimiser(
     elif not terms:
         way = LinearSolve
     elif isinstance(hessian, Hessian) and not fits(6 * hessian.entries):
-        way = ProximalGradient
+        way = InnerGradient
     else:
         way = ActiveSet if all(isinstance(t.function, Piecewise) for t in terms) else Splitting
     return way(hessian, terms, unit, accuracy, tick)

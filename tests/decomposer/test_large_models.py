@@ -64,7 +64,7 @@ def test_long_bounds_read_in_place_give_the_same_box_and_duals(monkeypatch, cros
     stacked = Decomposition.of(problem)
     monkeypatch.setattr(boxes, "LONG_FORM", 1)
     in_place = Decomposition.of(problem)
-    assert isinstance(in_place._bound_duals, boxes.Box) != crossed
+    assert isinstance(in_place._bound_duals, boxes.RowBox) != crossed
     (one,), (other,) = stacked.model.terms, in_place.model.terms
     np.testing.assert_array_equal(one.index, other.index)
     np.testing.assert_array_equal(one.function.table, other.function.table)

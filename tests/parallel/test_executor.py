@@ -14,7 +14,7 @@ from cvxadmm.context.memory import Memory
 from cvxadmm.driver import read_options
 from cvxadmm.driver.solving import new_run
 from cvxadmm.parallel.executor import useful_threads
-from cvxadmm.parallel.shard import DeferredBlock, image
+from cvxadmm.parallel.shard import BlockLoader, image
 from cvxadmm.plugin.solving import prepare
 from cvxadmm.verify.remote import ReducedReport
 
@@ -82,7 +82,7 @@ def test_threads_are_used_only_where_they_pay(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
 
     def blocks(count, rows, size):
-        return [DeferredBlock(0, Block(None, np.ones((rows, size)))).build(rows)] * count
+        return [BlockLoader(0, Block(None, np.ones((rows, size)))).build(rows)] * count
 
     assert useful_threads(blocks(3, 20, 10)) == useful_threads(blocks(50_000, 20, 10)) == 1
     assert useful_threads(blocks(1, 2000, 1000)) == 1

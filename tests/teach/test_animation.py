@@ -14,7 +14,7 @@ import cvxadmm
 from cvxadmm import Block, BlockProblem, prox
 from cvxadmm.driver import read_options
 from cvxadmm.teach.animation import Plane
-from cvxadmm.teach.moves import Move, record
+from cvxadmm.teach.moves import RecordedMove, record
 
 pytestmark = pytest.mark.filterwarnings("ignore:Animation was deleted")
 A, b = np.array([[1.0, 1, 1], [1, 1, 2], [1, 2, 2]]), np.array([1.0, 2, 4])
@@ -83,8 +83,9 @@ def test_the_contours_are_those_of_the_augmented_lagrangian(held):
     first = prox.LeastSquares(C, d) + prox.NonNegative()
     model = BlockProblem([Block(first, K[:, :2]), Block(prox.Norm2(), K[:, 2:])], b).model
     plane = Plane(model, 3.0, np.array([2, 0]), np.array([[-1.0, -1.1], [1.0, 1.0]]))
-    plane.values(Move(0, "", np.ones(4), y))  # what this leaves behind must not be used wrongly
-    values = plane.values(Move(1, "", np.array([0.3, 0.5, 0.7, held]), y))
+    # What this leaves behind must not be used wrongly.
+    plane.values(RecordedMove(0, "", np.ones(4), y))
+    values = plane.values(RecordedMove(1, "", np.array([0.3, 0.5, 0.7, held]), y))
 
     x = np.stack(np.broadcast_arrays(plane.grid[..., 1], 0.5, plane.grid[..., 0], held), -1)
     r, inside = x @ K.T - b, x[..., 0] >= 0

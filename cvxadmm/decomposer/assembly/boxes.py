@@ -44,7 +44,7 @@ def _share(
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class RowBox:
     """The term that some rows ≤ 0 make. Called like a `BoundDuals`, it gives their multipliers."""
 
     term: Term
@@ -61,7 +61,7 @@ class Box:
         return multipliers
 
 
-def find_box(forms: Sequence[AffineMap], taken: Mask) -> Box | None:
+def find_box(forms: Sequence[AffineMap], taken: Mask) -> RowBox | None:
     """The box, if the forms are long, bound only entries that are not taken, and never cross."""
     count = sum(form.size for form in forms)
     if not LONG_FORM * len(forms) < count < 2**31 or not all(form.selection for form in forms):
@@ -80,4 +80,4 @@ def find_box(forms: Sequence[AffineMap], taken: Mask) -> Box | None:
     if (lower == lower[0]).all() and (upper == upper[0]).all():
         lower, upper = lower[:1], upper[:1]
     term = Term(Piecewise.from_table(Piecewise(lower, upper).table), columns)
-    return Box(term, [(form.values, form.columns) for form in forms], setters)
+    return RowBox(term, [(form.values, form.columns) for form in forms], setters)

@@ -10,7 +10,7 @@ from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import ModelBuilder
 from cvxadmm.decomposer.affine.journal import Journal
 from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
-from cvxadmm.decomposer.assembly.boxes import Box
+from cvxadmm.decomposer.assembly.boxes import RowBox
 from cvxadmm.decomposer.assembly.intervals import BoundDuals, Intervals
 from cvxadmm.decomposer.assembly.placement import Placement, require_finite
 from cvxadmm.model import Model
@@ -85,7 +85,7 @@ def _summed_costs(form: AffineMap, weights: Array, size: int) -> Array:
     return without_residue(q, sizes, np.bincount(form.columns, minlength=size))
 
 
-def _placed(builder: ModelBuilder) -> tuple[list[Term], BoundDuals | Box, Intervals | None]:
+def _placed(builder: ModelBuilder) -> tuple[list[Term], BoundDuals | RowBox, Intervals | None]:
     placement = Placement(builder)
     return placement.terms, placement.bound_duals, placement.intervals
 
@@ -121,7 +121,7 @@ def _residuals(misfit: AffineMap, size: int) -> tuple[Stacked, Array]:
 
 def assemble(
     builder: ModelBuilder, journal: Journal
-) -> tuple[Model, BoundDuals | Box, Intervals | None]:
+) -> tuple[Model, BoundDuals | RowBox, Intervals | None]:
     """The model, the way to its inequalities' multipliers, and the bounds that they set."""
 
     def stage(work: Callable[[ModelBuilder], T], *read: list[Any]) -> T:

@@ -17,7 +17,7 @@ from cvxadmm.decomposer.affine.builder import (
     Rows,
 )
 from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
-from cvxadmm.decomposer.assembly.boxes import Box, find_box
+from cvxadmm.decomposer.assembly.boxes import RowBox, find_box
 from cvxadmm.decomposer.assembly.chains import take_chains
 from cvxadmm.decomposer.assembly.intervals import BoundDuals, Intervals, find_intervals
 from cvxadmm.prox import LambdaMax, Piecewise, Term, compose, stack_terms
@@ -75,7 +75,7 @@ class Placement:
     def __init__(self, builder: ModelBuilder) -> None:
         self.builder, self.rows = builder, builder.zero
         self.terms: list[Term] = []
-        self.bound_duals: BoundDuals | Box = BoundDuals(builder.nonpositive.size)
+        self.bound_duals: BoundDuals | RowBox = BoundDuals(builder.nonpositive.size)
         self.intervals: Intervals | None = None
         self._read_absolutes()
         self.size = n = builder.size  # of the entries that functions can sit on
