@@ -16,8 +16,8 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.forms.terms import table_of
 from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Effort, Progress
 from cvxadmm.model import Point
-from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import RIGHT, Piecewise
+from cvxadmm.routes.restriction import terms_on
 from cvxadmm.scaling.penalties import LOOSE, MOST_CHANGES
 from cvxadmm.support.arrays import Array, Indices, as_slice
 from cvxadmm.updates.scalar_sweep import ScalarSweep, compact
@@ -47,17 +47,6 @@ def can_sweep_in_place(graph: Graph) -> bool:
     return all(isinstance(t.function, Piecewise) or t.index.min() >= graph.n for t in graph.terms)
 
 
-def _on_entries(term: Term, n: int) -> Term:
-    inside = np.flatnonzero(term.index < n)
-    return Term(term.function.restrict(inside, term.index.size), term.index[inside])
-
-
-def _on_rows(term: Term, n: int) -> Term:
-    """The part of a term that is on the rows, indexed by row."""
-    inside = np.flatnonzero(term.index >= n)
-    return Term(term.function.restrict(inside, term.index.size), term.index[inside] - n)
-
-
 class SweepInPlace(Algorithm):
     graph: Graph
     block_updates = 0
@@ -69,9 +58,9 @@ class SweepInPlace(Algorithm):
         self.graph, self.handover, n = graph, handover, graph.n
         self.sweep = ScalarSweep(graph.P, graph.K, 1e-6 * graph.unit_penalty[:n])
         self.work = self.sweep.cost
-        on_entries = [_on_entries(term, n) for term in graph.terms if term.index.min() < n]
-        self.table = compact(table_of(on_entries, n))
-        self.row_terms = [_on_rows(term, n) for term in graph.terms if term.index.max() >= n]
+        place = np.arange(n + graph.m)
+        self.table = compact(table_of(terms_on(graph.terms, place < n, place), n))
+        self.row_terms = terms_on(graph.terms, place >= n, place - n)
         self.equalities = as_slice(np.flatnonzero(graph.is_equality[n:]))
         self.fixing = graph.is_equality[n:] & (graph.K.row_counts() <= 1)
         self.split = (graph.has_term | graph.is_equality)[n:]

@@ -260,3 +260,8 @@ class Merged(Algorithm):
 
     def metric(self, change: Array) -> Array:
         return self.penalty * change
+
+
+def merged_on(setup: Setup, start: Point) -> Merged:
+    graph = Graph(setup)
+    return Merged(setup, graph, graph.system_candidate, start)

@@ -5,7 +5,6 @@ from abc import abstractmethod
 
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
-from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import product_cost
 from cvxadmm.model import Point
 from cvxadmm.routes.acceleration import accelerate
@@ -34,11 +33,6 @@ def _residual(setup: Setup, point: Point) -> float:
     slope = model.quadratic(point.x)[1] + model.A.rmatvec(point.y) + point.u
     miss = model.A.matvec(point.x) - model.b
     return max(largest(slope * units.entry / units.entry_worth), largest(miss / units.row))
-
-
-def merged_on(setup: Setup, start: Point) -> Merged:
-    graph = Graph(setup)
-    return Merged(setup, graph, graph.system_candidate, start)
 
 
 class Rounds(Paced):

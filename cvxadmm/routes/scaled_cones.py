@@ -16,7 +16,7 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, Candidate
 from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.model import Point
-from cvxadmm.routes.merged import Merged
+from cvxadmm.routes.merged import Merged, merged_on
 from cvxadmm.support.arrays import Array
 
 # The first look, the factor from one to the next, and the most changes. Each begins ADMM afresh.
@@ -88,8 +88,7 @@ class MergedOnCones(Algorithm):
         )
         start = self.scaled.enter(point)
         inner = replace(setup, model=self.scaled.model, start=start, memory=Memory(setup.clock))
-        graph = Graph(inner)
-        self.inner = Merged(inner, graph, graph.system_candidate, start)
+        self.inner = merged_on(inner, start)
         self.changes, self.began = self.changes + 1, iteration
         if self.changes == 1:
             self.plan.events.append(Event(Happening.CONES_SCALED, iteration))

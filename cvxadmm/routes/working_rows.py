@@ -27,10 +27,11 @@ from cvxadmm.prox.piecewise import (
     Piecewise,
 )
 from cvxadmm.routes.composite import as_composite
+from cvxadmm.routes.merged import merged_on
 from cvxadmm.routes.paced import Successor
 from cvxadmm.routes.proximal_gradient import ProximalGradient
 from cvxadmm.routes.restriction import terms_on
-from cvxadmm.routes.rounds import Rounds, merged_on
+from cvxadmm.routes.rounds import Rounds
 from cvxadmm.support.arrays import Array
 
 # The route is tried with this many rows for each variable, and this much dense data.

@@ -21,10 +21,11 @@ from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.wrappers import unshifted
 from cvxadmm.routes.composite import Composite, as_composite
 from cvxadmm.routes.gradients import smooth_entries
+from cvxadmm.routes.merged import merged_on
 from cvxadmm.routes.paced import Successor
 from cvxadmm.routes.proximal_gradient import ProximalGradient
 from cvxadmm.routes.restriction import Restriction
-from cvxadmm.routes.rounds import Rounds, merged_on
+from cvxadmm.routes.rounds import Rounds
 from cvxadmm.scaling.equilibration import tied_entries
 from cvxadmm.support.arrays import Array, Mask
 

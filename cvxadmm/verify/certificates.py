@@ -19,7 +19,7 @@ from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.matrices import OnSemidefinite
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.prox.wrappers import Shifted
+from cvxadmm.prox.wrappers import unshifted
 from cvxadmm.support.arrays import Array, dot, largest
 from cvxadmm.support.rounding import EPSILON
 from cvxadmm.verify.purify import purified
@@ -90,9 +90,7 @@ def _leaks(
     model: Model, leak: Array, terms: Array, in_cones: Array, units: Array
 ) -> tuple[float, float, float]:
     """Rounding in a sum is no leak, but in a curved cone it hides one: 1e9 ± 1e-9 are the same."""
-    functions = (
-        t.function.f if isinstance(t.function, Shifted) else t.function for t in model.terms
-    )
+    functions = (unshifted(term.function)[0] for term in model.terms)
     share = SEMIDEFINITE_LEAK if any(isinstance(f, OnSemidefinite) for f in functions) else 1.0
     leak = np.abs(leak)
     real = np.where(leak > ROUNDING * terms, share * leak, 0.0)
