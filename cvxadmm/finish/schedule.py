@@ -9,7 +9,7 @@ from cvxadmm.context.options import DEFAULT_TOLERANCE
 from cvxadmm.context.plan import Event, Happening
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish import Lifting, PiecewiseFinish, Ray, can_lift
-from cvxadmm.finish.conic import ConeFinish, forming_cost, has_cone_form
+from cvxadmm.finish.conic import ConeFinish, forming_cost, has_cone_form, least_step_cost
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, product_cost
 from cvxadmm.methods.base import Algorithm, Progress
@@ -173,18 +173,23 @@ class FinishSchedule:
             fits = self._cone_cost(method, math.inf) < math.inf
             method.plan.events += [] if fits else [TOO_LARGE]
             return fits
+        least = FAR_STEPS * least_step_cost(self.setup)
         if report.optimal:
             rough = iteration >= EASY_ITERATIONS and report.error * self.tolerance > SHARP
             budget = min(CHEAP_FINISH, 0.5 * self.spent)
-            return rough and self._cone_cost(method, budget) <= budget
+            return rough and least <= budget and self._cone_cost(method, budget) <= budget
         if self.errors and self.spent < 1.2 * self.errors[-1][0]:
             return False
         remaining = self._remaining(report.error)
         self.may_go_further = remaining < 30 * self.spent
-        if iteration < FIRST_ITERATIONS:
+        if iteration < FIRST_ITERATIONS or not self._has_earned(least, remaining, iteration):
             return False
         budget = max(self.spent / 3, min(3 * self.spent, BRIEF_SHARE * BRIEF_FINISH))
         cost = self._cone_cost(method, min(budget, remaining / 4))
+        return self._has_earned(cost, remaining, iteration)
+
+    def _has_earned(self, cost: float, remaining: float, iteration: int) -> bool:
+        """Has ADMM had its share of this cost of a finish with cones?"""
         if cost <= BRIEF_FINISH:
             share = BRIEF_SHARE if 2 * remaining > cost else 0.7
         elif remaining > 2 * cost:

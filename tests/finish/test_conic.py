@@ -279,6 +279,15 @@ def test_it_leaves_easy_problems_to_admm():
     assert problem.status == "optimal" and not any("Newton" in note for note in plan(problem).notes)
 
 
+def test_a_hopeless_finish_is_never_formed(monkeypatch):
+    monkeypatch.setattr(finish, "ConeProgram", lambda *_: pytest.fail("It was formed."))
+    rng, L = np.random.default_rng(0), cp.Variable((60, 60))
+    M = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 60)) + rng.laplace(size=(60, 60))
+    problem = cp.Problem(cp.Minimize(cp.normNuc(L) + 0.1 * cp.sum(cp.abs(M - L))))
+    problem.solve(method="sgs-admm", eps_rel=1e-7)
+    assert problem.status == "optimal"
+
+
 def test_it_declines_what_is_too_large(monkeypatch):
     for module in (dense_kkt, sparse_kkt):
         monkeypatch.setattr(module, "fits", lambda entries: False)

@@ -19,13 +19,14 @@ from cvxadmm.finish.interior_point import INTERIOR_POINT
 from cvxadmm.finish.piecewise import Ray
 from cvxadmm.finish.rules import cone_entries
 from cvxadmm.forms.graph import Graph
-from cvxadmm.linsolve.system import CALL, memory_limit
+from cvxadmm.linsolve.system import CALL, DENSE_MATRIX, memory_limit
 from cvxadmm.model import Model, Point
 from cvxadmm.operators.kinds import Kronecker, MatrixFree
 from cvxadmm.operators.stacked import Piece
 from cvxadmm.prox.euclidean import Norm2
+from cvxadmm.prox.matrices import MatrixFunction
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.prox.wrappers import grouped
+from cvxadmm.prox.wrappers import grouped, unshifted
 from cvxadmm.support.arrays import Array, Mask, dot
 
 # The method gives up after so many steps, or once none of its measures has halved for PATIENCE of
@@ -33,6 +34,8 @@ from cvxadmm.support.arrays import Array, Mask, dot
 MOST_STEPS, PATIENCE = 100, 8
 # Operations and bytes that forming the program takes for each entry of the data.
 FORMING, ENTRY_BYTES = 400.0, 200.0
+# A step costs at least this much for each entry of a term.
+CONE_ENTRY = 200.0
 # Rows with this many entries on average may make a dense Schur complement the cheaper.
 DENSE_ROW = 20
 # One with at most this many times the entries of the sparse matrix is taken without comparing.
@@ -74,6 +77,24 @@ def forming_cost(setup: Setup) -> float:
     for matrix in (model.A, model.C, model.P):
         entries += matrix.data.size + sum(map(_entries, matrix.pieces))
     return FORMING * entries + 500 * CALL if ENTRY_BYTES * entries <= memory_limit() else math.inf
+
+
+def least_step_cost(setup: Setup) -> float:
+    """A low estimate of one step's cost, which needs nothing to be formed.
+
+    A large matrix cone calls for a dense Schur complement, with an unknown for each free entry or
+    else for each row. Rows that may only copy a matrix do not count, and symmetry halves the rest.
+    """
+    model, in_matrices, in_others = setup.model, 0, 0
+    for term in model.terms:
+        f = unshifted(term.function)[0]
+        if isinstance(f, MatrixFunction) and max(f.shape) > LARGEST_SPARSE_ORDER:
+            in_matrices += term.index.size
+        else:
+            in_others += term.index.size
+    rows = model.b.size - max(0, in_matrices - in_others)
+    order = max(0, min(model.size - model.b.size, rows)) / 2 if in_matrices else 0.0
+    return CONE_ENTRY * (in_matrices + in_others) + DENSE_MATRIX * order**3 / 2
 
 
 def cheapest_kkt(program: ConeProgram) -> KKT:
