@@ -88,6 +88,11 @@ class Function(ABC):
         """The size of a subgradient where x has these sizes, 0 if that is not known."""
         return self.magnitudes(units.size)[1]
 
+    @property
+    def _has_flat_faces(self) -> bool:
+        """Is it linear or quadratic on each of finitely many polyhedra?"""
+        return self.polyhedral
+
     def _clearance(self, x: Array) -> Array:
         """How far each entry of x is from where f changes its nature, such as a bound or an apex.
 

@@ -134,6 +134,10 @@ class Piecewise(Function, built_in=True):
     def polyhedral(self) -> bool:  # type: ignore[override]
         return not self.table[:, LEFT_SOFTNESS:].any()
 
+    @property
+    def _has_flat_faces(self) -> bool:
+        return True
+
     def prox(self, v: Array, step: Array | float) -> Array:
         steps = np.ascontiguousarray(step, dtype=float)
         return _prox(self.table, np.ascontiguousarray(v, dtype=float), steps)

@@ -24,8 +24,8 @@ FIRST_LOOK, SPACING, MOST_CHANGES = 40, 1.4, 20
 # In logarithms: sides less far apart than the first do no harm. The iterate is trusted up to the
 # second, and a scaling beyond the third would magnify rounding.
 HARMLESS, LARGEST_MOVE, LARGEST_SCALING = 1.5, 6.0, 60.0
-# Restating the model costs about this many calls, besides factorising.
-RESTATING = 500
+# A change costs about this many calls to restate the model, and this many factorisations.
+RESTATING, FACTORISATIONS = 500, 3
 
 
 class MergedOnCones(Algorithm):
@@ -58,7 +58,7 @@ class MergedOnCones(Algorithm):
         return self if changed else None
 
     def _is_due(self, iteration: int) -> bool:
-        price = 3 * self.inner.candidate.factor_cost + RESTATING * CALL
+        price = FACTORISATIONS * self.inner.candidate.factor_cost + RESTATING * CALL
         paid = (iteration - self.began) * ((self.work or 0) + 10 * CALL) >= price
         if iteration < self.next_look or not paid or self.changes >= MOST_CHANGES:
             return False

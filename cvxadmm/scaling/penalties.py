@@ -51,9 +51,7 @@ class Penalties:
         for k, term in enumerate(terms):
             self.classes[term.entries] = 2 * k + 1 + (term.index >= first_row)
             self.elementwise[term.entries] = isinstance(term.function, Piecewise)
-        self.curved = [
-            t for t in terms if not (t.function.polyhedral or isinstance(t.function, Piecewise))
-        ]
+        self.curved = [t for t in terms if not t.function._has_flat_faces]
         if stiffness == 1:  # a sweep, which uneven penalties would slow
             self.keep_even()
             self.classes[is_equality] = 2 * len(terms) + 1

@@ -18,7 +18,6 @@ from cvxadmm.context.setup import Setup
 from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.matrices import OnSemidefinite
-from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.wrappers import unshifted
 from cvxadmm.support.arrays import Array, dot, largest
 from cvxadmm.support.rounding import EPSILON
@@ -103,7 +102,7 @@ def _in_curved_cones(model: Model, v: Array) -> Array:
     kept = np.zeros(v.size)
     for term in model.terms:
         f = term.function
-        if not (f.finite or f.polyhedral or isinstance(f, Piecewise)):
+        if not (f.finite or f._has_flat_faces):
             kept[term.entries] = v[term.entries]
     return kept
 
@@ -125,9 +124,14 @@ def farkas_sums(model: Model, units: Array, y: Array) -> tuple[Sums, Array]:
     """The entries' share of Farkas's inequality for y, and the domain's normal that it uses."""
     w = -model.A.rmatvec(y)
     near, support, magnitude = _support(model, w)
+    return Sums(-support, magnitude, *_farkas_leaks(model, units, y, w, near)), near
+
+
+def _farkas_leaks(
+    model: Model, units: Array, y: Array, w: Array, near: Array
+) -> tuple[float, float, float]:
     terms = np.sqrt(model.A.squared_rmatvec(y * y))
-    leaks = _leaks(model, w - near, terms, _in_curved_cones(model, near), units)
-    return Sums(-support, magnitude, *leaks), near
+    return _leaks(model, w - near, terms, _in_curved_cones(model, near), units)
 
 
 def with_rows(entries: Sums, b: Array, y: Array, noise: Array | float = 0.0) -> Sums:
@@ -194,14 +198,17 @@ def _farkas(
     slacks, units = setup.slacks, setup.scaling.entry
 
     def attempt(y: Array) -> Certificate | None:
-        near, support, _ = _support(model, w := -model.A.rmatvec(y))
+        near, support, magnitude = _support(model, w := -model.A.rmatvec(y))
         # With no slack to adjust, the leak is known now, and most candidates end here.
         leak = 0.0 if slacks.rows.size else dot(np.abs(w - near), units)
         if support + dot(model.b, y) >= -ROUGH_REACH * leak:
             return None
-        # Give each slack's multiplier exactly the sign or cone that it needs.
-        y[slacks.rows] = -near[slacks.columns] / slacks.coefficients
-        sums, near = farkas_sums(model, units, y)
+        if slacks.rows.size:
+            # Give each slack's multiplier exactly the sign or cone that it needs.
+            y[slacks.rows] = -near[slacks.columns] / slacks.coefficients
+            sums, near = farkas_sums(model, units, y)
+        else:
+            sums = Sums(-support, magnitude, *_farkas_leaks(model, units, y, w, near))
         sums = with_rows(sums, model.b, y, setup.row_noise)
         grade = sums.grade(largest(at.x / units), least_margin)
         return (

@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
-from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, dot, largest
 
 # Sums of many terms are known to about this share of their size.
@@ -60,10 +59,7 @@ class Certifier:
         self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None
         self.is_fitted = setup.origin is not None
         self.slope_unit = self.scaling.entry_worth / self.scaling.entry
-        self.piecewise = all(
-            term.function.polyhedral or isinstance(term.function, Piecewise)
-            for term in self.model.terms
-        )
+        self.piecewise = all(term.function._has_flat_faces for term in self.model.terms)
         worths = self.scaling.entry_worth
         self.objective_unit = float(np.exp(np.log(worths).mean())) if worths.size else 1.0
 

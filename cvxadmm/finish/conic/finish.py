@@ -262,7 +262,7 @@ class ConeFinish:
     def _on_polyhedra(self) -> Mask:
         flat = np.zeros(self.graph.has_term.size, bool)
         for term in self.graph.terms:
-            flat[term.entries] = term.function.polyhedral or isinstance(term.function, Piecewise)
+            flat[term.entries] = term.function._has_flat_faces
         return flat
 
     def _on_curves(self, landed: Array) -> Mask:
