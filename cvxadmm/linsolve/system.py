@@ -9,18 +9,13 @@ import psutil
 
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick, no_tick  # noqa: F401
 from cvxadmm.support.machine import container_memory
-
-Tick = Callable[[], None]
 
 # Costs are counted in multiply-adds of a sparse product. Beside one of those:
 DENSE_VECTOR = 0.2  # one of a dense matrix-vector product
 DENSE_MATRIX = 0.025  # one of a dense matrix-matrix product
 CALL = 2000.0  # a call from Python
-
-
-def no_tick() -> None:
-    """Stands in for a clock."""
 
 
 class System(ABC):

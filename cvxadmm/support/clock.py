@@ -13,9 +13,15 @@ from contextvars import copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
+#: Called from long loops. It raises `TimeUp` once the limit has passed.
+Tick = Callable[[], None]
 
 # Dense work of fewer multiply-adds ends within moments, and is not worth a thread.
 LONG_WORK = 1e9
+
+
+def no_tick() -> None:
+    """Stands in for a clock."""
 
 
 class TimeUp(Exception):
@@ -81,9 +87,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_running.clear)  # threads do not follow into a child
 
 
-def interruptibly(
-    work: Callable[[], T], tick: Callable[[], None], operations: float = math.inf
-) -> T:
+def interruptibly(work: Callable[[], T], tick: Tick, operations: float = math.inf) -> T:
     """Run a long library call in a thread, so that the limit and Ctrl-C can abandon it.
 
     The call must release the interpreter's lock, as NumPy's linear algebra does. Once abandoned it

@@ -143,6 +143,15 @@ def test_gram_follows_its_weights():
         np.testing.assert_allclose(gram(w), matrix.T @ (w[:, None] * matrix), atol=1e-10)
 
 
+def test_gram_keeps_its_digits_as_a_few_weights_fall_step_by_step():
+    matrix, weights = rng.standard_normal((50, 7)), np.ones(50)
+    matrix[10:, 0] = 0.0
+    gram = Gram(matrix)
+    for _ in range(20):
+        weights = weights * np.where(span(50) < 10, 0.1, 1.0)
+        assert gram(weights)[0, 0] == pytest.approx(weights @ matrix[:, 0] ** 2, rel=1e-9, abs=0)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_stacked_maps_agree_with_their_arrays(case):
     K = CASES[case][2]
