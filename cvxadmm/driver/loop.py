@@ -33,6 +33,8 @@ GROWTH, OVERFLOW = 1e7, 1e60
 CHEAP, EXTRA_DIGITS = 2e4, 1e-3
 # It spends about as many iterations on them as it has so far, but at most this many.
 MOST_EXTRA = 1000
+# A residual that is at most this share of the last check's is still falling.
+FALLING = 0.7
 # Units are first questioned at this iteration, and then at each doubling.
 FIRST_REFIT = 200
 # Before a point has passed, its distances may mislead, so they must call for this much shrinking.
@@ -73,6 +75,7 @@ class Run:
         self.report: Report | None = None
         self.earlier: Point | None = None
         self.last_move: Ray | None = None
+        self.residuals = 0.0, 0.0
         self.first_size: float | None = None
         self.search.likely = None
 
@@ -169,7 +172,7 @@ class Run:
         options, iteration = self.options, self.iteration
         if report.optimal and self.best is None and self._refines(method):
             self.refine_until = iteration + min(iteration + 50, MOST_EXTRA)
-        self._consider(report)
+        self._consider(report, self._is_converging(method, report))
         finished = False
         if self.status is None and self.schedule.is_due(method, iteration, report):
             finished = self._finish(method, report)
@@ -188,7 +191,14 @@ class Run:
             if successor := method.adapt(iteration, report):
                 self._adopt(successor)
 
-    def _consider(self, report: Report) -> None:
+    def _is_converging(self, method: Algorithm, report: Report) -> bool:
+        """With no solution one residual stops falling, so until then a costly search can wait."""
+        now = report.primal_residual, report.dual_residual
+        before, self.residuals = self.residuals, now
+        falling = all(new <= FALLING * old for new, old in zip(now, before, strict=True))
+        return falling and (method.work or 0.0) >= CHEAP
+
+    def _consider(self, report: Report, is_converging: bool = False) -> None:
         """Keep the point if it is optimal, and look for a certificate in its movement."""
         if report.optimal and (self.best is None or report.error < self.best.error):
             self.best = report
@@ -198,7 +208,8 @@ class Run:
         self.earlier = point
         if earlier is not None:
             self.last_move = Ray(point, point.x - earlier.x, point.y - earlier.y)
-            self._examine(self.last_move)
+            if not is_converging:
+                self._examine(self.last_move)
 
     def _examine(self, ray: Ray) -> None:
         best = self.best

@@ -90,13 +90,13 @@ class ParallelRun(Run):
         report.primal_residual = reduced.primal_residual
         return report
 
-    def _consider(self, report: Report) -> None:
+    def _consider(self, report: Report, is_converging: bool = False) -> None:
         if isinstance(report, ReducedReport) and not report.optimal:
             previous, self.previous = self.previous, report
             if previous and self.best is None and self.iteration >= self.next_search:
                 self._search(previous, report)
         else:
-            super()._consider(report)
+            super()._consider(report, is_converging)
 
     def _examine(self, ray: Ray) -> None:
         if not self.setup.deferred:  # else there is no data here to examine it on
