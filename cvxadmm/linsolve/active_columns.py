@@ -1,11 +1,13 @@
 """Solve (M diag(w) Mᵀ + diag e)d = g, for a wide M and weights that are mostly zero."""
 
+from functools import cached_property, partial
+
 import numpy as np
 
 from cvxadmm.linsolve.costs import choose_system
 from cvxadmm.linsolve.iterative import conjugate_gradients
 from cvxadmm.linsolve.normal import Cholesky, Normal
-from cvxadmm.linsolve.system import CALL, Candidate, System, Tick
+from cvxadmm.linsolve.system import CALL, DENSE_VECTOR, Candidate, System, Tick
 from cvxadmm.operators.loops import at
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Indices, compiled
@@ -101,14 +103,38 @@ class ActiveColumns:
         if other.is_exact and other.factor_cost + other.solve_cost < cost:
             self.factors = other.build()
 
+    @cached_property
+    def _is_on_grids(self) -> bool:
+        """Does each column lie in one grid's sums alone, or in none?"""
+        M = self.M
+        if not M.grids:
+            return False
+        uses = np.minimum(M.off_grids.column_counts(), 1)
+        for grid in M.grids:
+            grid.of(uses)[:] += 1
+        return bool(uses.max() == 1)
+
+    def _product_on_grids(self, weights: Array, e: Array, v: Array) -> Array:
+        out, rest = e * v, self.M.off_grids
+        if not rest.is_zero:
+            out += rest.matvec(weights * rest.rmatvec(v))
+        for grid in self.M.grids:
+            grid.add_normal_product(weights, v, out)
+        return out
+
     def _iterate(self, weights: Array, e: Array, g: Array, reduction: float) -> Array:
-        columns = self.M.T.compressed
-        diagonal, used = _diagonal_and_columns(*columns, weights, e)
-        cost = 2 * self.M.cost * used.size / weights.size + 5 * self.order + 10 * CALL
+        if self._is_on_grids:  # their products are quicker than finding the columns that count
+            diagonal, share = e + self.M.squared_matvec(weights), DENSE_VECTOR
+            times = partial(self._product_on_grids, weights, e)
+        else:
+            columns = self.M.T.compressed
+            diagonal, used = _diagonal_and_columns(*columns, weights, e)
+            times = partial(_normal_product, *columns, used, weights, e)
+            share = used.size / weights.size
 
         def product(v: Array) -> Array:
-            self.spent += cost
-            return _normal_product(*columns, used, weights, e, v)
+            self.spent += 2 * self.M.cost * share + 5 * self.order + 10 * CALL
+            return times(v)
 
         return conjugate_gradients(
             product, g, lambda r: r / diagonal, self.tick, steps=MOST_STEPS, reduction=reduction

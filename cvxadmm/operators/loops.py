@@ -100,16 +100,16 @@ def select(
     for i in range(rows.size):
         count = starts[i]
         for k in range(indptr[rows[i]], indptr[rows[i] + 1]):
-            count += column_at[indices[k]] >= 0
+            count += column_at[at(indices[at(k)])] >= 0
         starts[i + 1] = count
-    values, columns = np.empty(starts[rows.size]), np.empty(starts[rows.size], np.intp)
+    values, columns = np.empty(starts[rows.size] + 1), np.empty(starts[rows.size] + 1, np.intp)
     count = 0
     for i in range(rows.size):
         for k in range(indptr[rows[i]], indptr[rows[i] + 1]):
-            if column_at[indices[k]] >= 0:
-                values[count], columns[count] = data[k], column_at[indices[k]]
-                count += 1
-    return values, columns, starts
+            j = column_at[at(indices[at(k)])]
+            values[at(count)], columns[at(count)] = data[at(k)], j
+            count += j >= 0  # else the next entry overwrites it, which is faster than a branch
+    return values[:count], columns[:count], starts
 
 
 @compiled
@@ -119,13 +119,16 @@ def components(size: int, first: Indices, second: Indices) -> Indices:
     for i in range(size):
         parent[i] = i
     for k in range(first.size):
-        a, b = first[k], second[k]
+        a, b = parent[at(first[k])], parent[at(second[k])]
+        if a == b:
+            continue
         while parent[a] != a:
             parent[a] = parent[parent[a]]
             a = parent[a]
         while parent[b] != b:
             parent[b] = parent[parent[b]]
             b = parent[b]
+        parent[at(first[k])] = parent[at(second[k])] = min(a, b)
         parent[max(a, b)] = min(a, b)
     count = 0
     for i in range(size):

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxadmm.operators import loops
 from cvxadmm.operators.kinds import Dense, Diagonal, Kronecker, MatrixFree, Operator, Scalar, Sparse
+from cvxadmm.operators.lines import Grid, find_grids
 from cvxadmm.support.arrays import Array, Indices, as_slice
 
 # Below this many entries, a call into BLAS costs more than a sparse product does.
@@ -186,32 +187,62 @@ class Stacked(Operator):
     def is_zero(self) -> bool:
         return not self.data.size and not self.pieces
 
-    def _product(self, data: Array, x: Array) -> Array:
-        if not data.size:
-            return np.zeros(self.shape[0])
-        return loops.multiply(data, self.indices, self.indptr, np.ascontiguousarray(x))
+    @cached_property
+    def grids(self) -> list[Grid]:
+        """The matrix variables along whose lines the sparse part sums."""
+        return find_grids(*self.compressed)
 
-    def _transposed_product(self, data: Array, y: Array) -> Array:
-        if not data.size:
+    @cached_property
+    def off_grids(self) -> "Stacked":
+        """The rest of the sparse part."""
+        starts = self.indptr[:-1].copy()
+        for lines in (lines for grid in self.grids for lines in grid.sums):
+            starts[lines.rows] += lines.weights.size
+        indptr = np.append(0, np.cumsum(counts := self.indptr[1:] - starts))
+        kept = np.arange(indptr[-1]) + (starts - indptr[:-1]).repeat(counts)
+        rest = Stacked(self.shape, (self.data[kept], self.indices[kept], indptr))
+        rest.grids = []
+        return rest
+
+    def _product(self, x: Array, power: int = 1) -> Array:
+        """Of the sparse part, with its entries as they are or squared."""
+        if not self.data.size:
+            return np.zeros(self.shape[0])
+        x = np.ascontiguousarray(x)
+        if not self.grids:
+            data = self.data if power == 1 else self._squares
+            return loops.multiply(data, self.indices, self.indptr, x)
+        out = self.off_grids._product(x, power)
+        for grid in self.grids:
+            grid.add_product(x, out, power)
+        return out
+
+    def _transposed_product(self, y: Array, power: int = 1) -> Array:
+        if not self.data.size:
             return np.zeros(self.shape[1])
-        y = np.ascontiguousarray(y)
-        return loops.multiply_transposed(data, self.indices, self.indptr, y, self.shape[1])
+        if not self.grids:
+            data, y = self.data if power == 1 else self._squares, np.ascontiguousarray(y)
+            return loops.multiply_transposed(data, self.indices, self.indptr, y, self.shape[1])
+        out = self.off_grids._transposed_product(y, power)
+        for grid in self.grids:
+            grid.add_transposed_product(y, out, power)
+        return out
 
     def matvec(self, x: Array) -> Array:
-        out = self._product(self.data, x)
+        out = self._product(x)
         for p in self.pieces:
             out[p.row_slice] += p.left * p.operator.matvec(p.right * x[p.column_slice])
         return out
 
     def rmatvec(self, y: Array) -> Array:
-        out = self._transposed_product(self.data, y)
+        out = self._transposed_product(y)
         for p in self.pieces:
             out[p.column_slice] += p.right * p.operator.rmatvec(p.left * y[p.row_slice])
         return out
 
     def squared_matvec(self, x: Array) -> Array:
         """(A∘A)x, where entries that overlap are squared one by one."""
-        out = self._product(self._squares, x)
+        out = self._product(x, power=2)
         for p in self.pieces:
             out[p.row_slice] += p.left**2 * p.operator.squared_matvec(
                 p.right**2 * x[p.column_slice]
@@ -219,7 +250,7 @@ class Stacked(Operator):
         return out
 
     def squared_rmatvec(self, y: Array) -> Array:
-        out = self._transposed_product(self._squares, y)
+        out = self._transposed_product(y, power=2)
         for p in self.pieces:
             out[p.column_slice] += p.right**2 * p.operator.squared_rmatvec(
                 p.left**2 * y[p.row_slice]

@@ -9,7 +9,7 @@ from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, LOWER, RIGHT, UPPER, Piecewise
 from cvxadmm.prox.smooth import Elementwise, NegEntropy
 from cvxadmm.prox.wrappers import unshifted
-from cvxadmm.support.arrays import Array, Indices, Mask
+from cvxadmm.support.arrays import Array, Indices, Mask, compiled
 
 # Exponents stay within this, so that squares neither overflow nor turn subnormal.
 LARGEST_EXPONENT = 300.0
@@ -52,6 +52,25 @@ def _piecewise_rates(f: Piecewise, free: Array, x: Array, steps: Array) -> tuple
     return rates, gaps * (rates == 0)
 
 
+@compiled
+def _clipped(slope: Array, steps: Array, lower: Array, upper: Array) -> Array:
+    x = np.empty(slope.size)
+    for j in range(x.size):
+        x[j] = min(max(-slope[j] * steps[j], lower[j]), upper[j])
+    return x
+
+
+@compiled
+def _clipped_rates(slope: Array, steps: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """−∂x/∂slope of that minimiser, and how far outside its box each entry would lie."""
+    give, gaps = np.empty(slope.size), np.empty(slope.size)
+    for j in range(slope.size):
+        free = -slope[j] * steps[j]
+        gaps[j] = max(max(lower[j] - free, free - upper[j]), 0.0)
+        give[j] = steps[j] * (gaps[j] == 0.0)
+    return give, gaps
+
+
 class SeparableObjective:
     """Σ term(x) + ½ curvature·x² + slope·x.
 
@@ -62,46 +81,43 @@ class SeparableObjective:
         self.curvature = model.P.diagonal()
         self.entropies: list[Entropy] = []
         self.others: list[Term] = []
-        #: The bounds of the terms that are only boxes, which have a quicker way.
-        self.boxes: dict[Term, Array] = {}
+        lower, upper = np.full(model.size, -np.inf), np.full(model.size, np.inf)
         #: The entries that have a minimiser in closed form with no curvature added.
         self.is_entropic: Mask = np.zeros(model.size, bool)
         for term in model.terms:
-            if (entropy := _as_entropy(term, self.curvature)) is None:
+            if isinstance(f := term.function, Piecewise) and f.is_set:
+                lower[term.entries], upper[term.entries] = f.table[:, :LEFT].T
+            elif (entropy := _as_entropy(term, self.curvature)) is None:
                 self.others.append(term)
-                if isinstance(f := term.function, Piecewise) and f.is_set:
-                    self.boxes[term] = f.table[:, :LEFT].T.copy()
             else:
                 self.entropies.append(entropy)
                 self.is_entropic[term.entries] = True
+        #: The terms that are only boxes, which have a quicker way. None if all is entropy.
+        self.bounds = None if self.is_entropic.all() else (lower, upper)
 
     def minimise(self, slope: Array, steps: Array) -> Array:
-        x = slope * steps
-        np.negative(x, out=x)
+        x = np.empty(slope.size) if self.bounds is None else _clipped(slope, steps, *self.bounds)
         for at, scale, rate in self.entropies:
             power = slope[at] * (-1 / rate)
             np.exp(power.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT, out=power), out=power)
             power *= 1 / (np.e * scale)
             x[at] = power
         for term in self.others:
-            f, at = term.function, term.entries
-            if (box := self.boxes.get(term)) is not None:
-                x[at] = np.minimum(np.maximum(x[at], box[0]), box[1])
-            else:
-                x[at] = f.prox(x[at], steps[at])
+            x[term.entries] = term.function.prox(x[term.entries], steps[term.entries])
         return x
 
     def derivative(self, slope: Array, steps: Array, x: Array) -> tuple[Array, Array]:
         """−∂x/∂slope, and how far each entry at rest is from moving, measured as x is."""
-        give, gaps = steps.copy(), np.zeros(x.size)
+        if self.bounds is None:
+            give, gaps = np.empty(x.size), np.zeros(x.size)
+        else:
+            give, gaps = _clipped_rates(slope, steps, *self.bounds)
         for at, _, rate in self.entropies:
             give[at] = x[at] / rate
         for term in self.others:
             f, at = term.function, term.entries
             free = -slope[at] * steps[at]
-            if term in self.boxes:
-                rates, gaps[at] = x[at] == free, np.abs(free - x[at])
-            elif isinstance(f, Piecewise):
+            if isinstance(f, Piecewise):
                 rates, gaps[at] = _piecewise_rates(f, free, x[at], steps[at])
             else:
                 nudge = DIFFERENCE * (np.abs(free) + np.abs(x[at]))
