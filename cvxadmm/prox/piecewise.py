@@ -265,10 +265,11 @@ class Piecewise(Function, built_in=True):
 
     def __repr__(self) -> str:
         table = self.table
-        names = _ramp_names(table[table[:, LEFT_SLOPE:LEFT_SOFTNESS].any(axis=1)])
+        has_ramp = (table[:, LEFT_SLOPE] != 0) | (table[:, RIGHT_SLOPE] != 0)
+        names = _ramp_names(table[has_ramp]) if has_ramp.any() else []
         if not self.finite:
             signs = {(0.0, np.inf): "x ≥ 0", (-np.inf, 0.0): "x ≤ 0"}
-            same = (table[:, :LEFT] == table[0, :LEFT]).all()
+            same = all((bounds == bounds[0]).all() for bounds in table.T[:LEFT])
             names.append(signs.get((table[0, LOWER], table[0, UPPER]), "box") if same else "box")
         return " + ".join(names) or "0"
 

@@ -19,7 +19,7 @@ from cvxadmm.prox.smooth import Elementwise
 from cvxadmm.scaling.reductions import IndependentParts, Reduction, run_alone
 from cvxadmm.scaling.rough_units import NO_LIMIT, ROUNDED_ZERO, or_else, rough_units
 from cvxadmm.scaling.slacks import Slacks
-from cvxadmm.support.arrays import Array, Indices, largest
+from cvxadmm.support.arrays import Array, Indices, largest, sums_by
 
 # A limit that does not push x from zero is no unit if it is this many times the least other one.
 LOOSE = 1e6
@@ -79,7 +79,8 @@ def part_labels(model: Model, ties: Indices) -> Indices:
         for piece in matrix.pieces:
             touched = np.concatenate([piece.rows + offset, piece.columns])
             links.append((touched, np.full(touched.size, piece.columns[0])))
-    first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))
+    links = [link for link in links if link[0].size] or links[:1]
+    first, second = links[0] if len(links) == 1 else map(np.concatenate, zip(*links, strict=True))
     return components(n + m + model.d.size, first, second)
 
 
@@ -115,19 +116,22 @@ def _balance(
     if not parts.on_shards:  # the fit of rough units would take a hundred more round trips
         slope = np.maximum(costs.pull, costs.slope)
         squares = rough_units(A, model.b, free, ties, costs.place, slope, curvature) ** 2
-    tied = bool((ties != np.arange(n)).any())
+    stands_for_tie = ties == np.arange(n)
+    count = int(np.count_nonzero(stands_for_tie))
+    groups = (np.cumsum(stands_for_tie) - 1)[ties] if count < n else ties
 
     def evened(values: Array) -> Array:
         """The mean of each tie's positive values."""
-        if not tied:
+        if count == n:
             return values
-        return (np.bincount(ties, values, n) / np.bincount(ties, values > 0, n))[ties]
+        return (sums_by(groups, values, count) / sums_by(groups, values > 0, count))[groups]
 
     def row_squares() -> Reduction[Array]:
-        shared = squares * free
+        shared = squares * free if slacks.rows.size else squares
         sums = (yield A.squared_matvec(shared)).copy()
-        shared[slacks.columns] = sums[slacks.rows] / slacks.coefficients**2
-        squares[:] = or_else(evened(shared), squares)
+        if slacks.rows.size:
+            shared[slacks.columns] = sums[slacks.rows] / slacks.coefficients**2
+            squares[:] = or_else(evened(shared), squares)
         on_slacks = squares[slacks.columns] * slacks.coefficients**2
         yield from parts.overwrite(sums, slacks.rows, on_slacks)
         if sums.all():
@@ -139,7 +143,8 @@ def _balance(
         return or_else(weights / (typical if typical.size == 1 else typical[parts.labels[:n]]), 0.0)
 
     cost, is_curved = yield A.cost, curvature.any()
-    for _ in range(PASSES if 0 < cost <= LARGE_MATRIX else FEWER_PASSES):
+    # With no rows, one pass evens out the curvatures for good.
+    for _ in range(1 if not cost else PASSES if cost <= LARGE_MATRIX else FEWER_PASSES):
         rows = yield from row_squares()
         energy = yield from relative(A.squared_rmatvec(1 / rows) * free)
         if is_curved:

@@ -66,8 +66,11 @@ class IndependentParts:
         """Each part's geometric mean of its positive sizes, or NaN if it has none."""
         sizes = sizes[: self.only_entries]
         labels = self.labels[: sizes.size]
-        if not (given := sizes > 0).all():
+        if not (least := sizes.min(initial=np.inf)) > 0:
+            given = np.flatnonzero(sizes > 0)
             sizes, labels = sizes[given], labels[given]
+        elif self.count == 1 and not self.shared and least == sizes.max(initial=0.0) < np.inf:
+            return np.array([least])
         means = yield from self._mean(labels, sizes, None)
         real = sizes > NEGLIGIBLE * (means if self.count == 1 else means[labels])
         return np.exp((yield from self._mean(labels, np.log(sizes) * real, real)))

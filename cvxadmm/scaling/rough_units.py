@@ -28,8 +28,9 @@ FIT_STEPS, FIT_RESIDUAL = 100, 1e-5
 
 def or_else(sizes: Array, fallback: Array | float) -> Array:
     """The sizes, with a fallback for those that are not positive and finite."""
-    good = (sizes > 0) & (sizes < np.inf)
-    return sizes if good.all() else np.where(good, sizes, fallback)
+    if sizes.min(initial=1.0) > 0 and sizes.max(initial=1.0) < np.inf:
+        return sizes
+    return np.where((sizes > 0) & (sizes < np.inf), sizes, fallback)
 
 
 def _outline(piece: Piece) -> tuple[Array, Indices, Indices]:
@@ -98,7 +99,7 @@ def _sparse_sizes(A: Stacked, free: Mask) -> Array:
     """The entries' sizes; or, if they are many, the lines' norms."""
     if A.data.size < MANY_ENTRIES:
         return np.abs(A.data)
-    sparse = Stacked(A.shape, (A.data, A.indices, A.indptr))
+    sparse = Stacked(A.shape, A.compressed) if A.pieces else A
     lines = sparse.squared_matvec(free.astype(float)), sparse.squared_rmatvec(np.ones(A.shape[0]))
     return np.sqrt(np.concatenate(lines))
 

@@ -14,6 +14,9 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+# On an array longer than this, a pass that writes costs more than a further call does.
+LONG = 10_000
+
 Loop = TypeVar("Loop", bound=Callable[..., object])
 
 
@@ -52,4 +55,6 @@ def dot(a: Array, b: Array) -> float:
 
 def largest(values: Array) -> float:
     """‖values‖∞, which is 0 for no values."""
+    if values.size > LONG:
+        return float(max(values.max(), -values.min()))
     return float(np.abs(values).max()) if values.size else 0.0
