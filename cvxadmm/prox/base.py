@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxadmm.prox.data import constant_in_groups, nonnegative, times
-from cvxadmm.support.arrays import Array, Indices, as_slice
+from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
 
 # Calling a function forgives a point this far outside the domain, relative to its group's size.
 DOMAIN_TOLERANCE = 1e-7
@@ -233,3 +233,13 @@ class Term:
     def has_one_value_per_group(self, vector: Array) -> bool:
         """Is vector[index] constant in each group, as a prox's steps must be?"""
         return constant_in_groups(vector[self.entries], self.function.groups(self.index.size), 0.0)
+
+
+def terms_on(terms: list[Term], chosen: Mask, position: Indices) -> list[Term]:
+    """The terms' parts on the chosen entries, each of which moves to its position."""
+    parts = []
+    for term in terms:
+        if (inside := np.flatnonzero(chosen[term.entries])).size:
+            function = term.function.restrict(inside, term.index.size)
+            parts.append(Term(function, position[term.index[inside]]))
+    return parts

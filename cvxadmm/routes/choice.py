@@ -18,6 +18,7 @@ from cvxadmm.routes.multipliers import DualNewton, has_few_rows
 from cvxadmm.routes.paced import Successor
 from cvxadmm.routes.proximal_gradient import LEAST_SAVING, ProximalGradient, steps_saved
 from cvxadmm.routes.scaled_cones import merged_route
+from cvxadmm.routes.two_proxes import TwoProxes, as_two_proxes
 from cvxadmm.routes.with_copies import SweepWithCopies
 from cvxadmm.routes.working_rows import WorkingRows, is_tall
 from cvxadmm.routes.working_set import WorkingSet, entries_that_may_rest
@@ -75,6 +76,12 @@ class HandoverRule:
 
 
 def _by_admm(setup: Setup, start: Point | None) -> Algorithm:
+    if (rows := as_two_proxes(setup)) is not None:
+        return TwoProxes(setup, rows, start, partial(_on_the_graph, setup))
+    return _on_the_graph(setup, start)
+
+
+def _on_the_graph(setup: Setup, start: Point | None) -> Algorithm:
     graph = Graph(setup)
     setup.clock.tick()
     if is_one_prox(graph):

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxadmm.model import Model
-from cvxadmm.prox.base import Term
+from cvxadmm.prox.base import Term, terms_on
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.routes.gradients import smooth_entries, value_and_gradient
-from cvxadmm.routes.restriction import terms_on
 from cvxadmm.support.arrays import Array, Indices, as_slice
 
 

@@ -16,8 +16,8 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.forms.terms import table_of
 from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Effort, Progress
 from cvxadmm.model import Point
+from cvxadmm.prox.base import terms_on
 from cvxadmm.prox.piecewise import RIGHT, Piecewise
-from cvxadmm.routes.restriction import terms_on
 from cvxadmm.scaling.penalties import LOOSE, MOST_CHANGES
 from cvxadmm.support.arrays import Array, Indices, as_slice
 from cvxadmm.updates.scalar_sweep import ScalarSweep, compact

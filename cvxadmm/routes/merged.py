@@ -34,6 +34,7 @@ CLOSER, MOST_RUNS = 0.1, 3
 # Its penalties are looked at after so many steps, which cost about as much as a change does, or
 # after this share of the steps so far.
 FIRST_LOOK, LOOK_SHARE = 30, 0.3
+PROVED = "two-block ADMM, with finitely many penalty changes"
 
 
 class Merged(Algorithm):
@@ -86,7 +87,7 @@ class Merged(Algorithm):
             (f"{t.function!r} on {t.index.size}", "prox, on a copy") for t in self.graph.terms
         ]
         proved = self.tau < GOLDEN_RATIO
-        why = "two-block ADMM, with finitely many penalty changes" if proved else "step ≥ 1.618"
+        why = PROVED if proved else "step ≥ 1.618"
         return Plan(
             "sgs-admm", self.route, blocks, proved, why, ["adaptive penalties"], equilibrated=True
         )

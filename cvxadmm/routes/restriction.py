@@ -7,19 +7,9 @@ import numpy as np
 from cvxadmm.context.memory import Memory
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Model, Part, Point
-from cvxadmm.prox.base import Term
+from cvxadmm.prox.base import terms_on
 from cvxadmm.scaling.equilibration import Scaling
-from cvxadmm.support.arrays import Array, Indices, Mask
-
-
-def terms_on(terms: list[Term], chosen: Mask, position: Indices) -> list[Term]:
-    """The terms' parts on the chosen entries, each of which moves to its position."""
-    parts = []
-    for term in terms:
-        if (inside := np.flatnonzero(chosen[term.entries])).size:
-            function = term.function.restrict(inside, term.index.size)
-            parts.append(Term(function, position[term.index[inside]]))
-    return parts
+from cvxadmm.support.arrays import Array, Mask
 
 
 class Restriction:

@@ -15,7 +15,7 @@ from cvxadmm.context.memory import Memory
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.terms import table_of
 from cvxadmm.model import Model, Part, Point
-from cvxadmm.prox.base import Term
+from cvxadmm.prox.base import Term, terms_on
 from cvxadmm.prox.piecewise import (
     LEFT,
     LEFT_SLOPE,
@@ -30,7 +30,6 @@ from cvxadmm.routes.composite import as_composite
 from cvxadmm.routes.merged import merged_on
 from cvxadmm.routes.paced import Successor
 from cvxadmm.routes.proximal_gradient import ProximalGradient
-from cvxadmm.routes.restriction import terms_on
 from cvxadmm.routes.rounds import Rounds
 from cvxadmm.support.arrays import Array
 
