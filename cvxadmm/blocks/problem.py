@@ -15,6 +15,7 @@ from cvxadmm.blocks.split import BlockOfModel, ObjectiveSplit
 from cvxadmm.model import Model
 from cvxadmm.operators import Operator
 from cvxadmm.prox.data import MatrixLike, numbers, symmetrised
+from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -89,18 +90,20 @@ class BlockProblem:
     @cached_property
     def model(self) -> Model:
         """The flat form, on which the methods work."""
-        blocks = self.blocks
-        if self.is_deferred:
-            blocks = [loaded_block(block, k, self.b.size) for k, block in enumerate(blocks)]
-            self._check_coupling(blocks)
-        return flatten(blocks, self.b, self.H)
+        return self._load(lambda: None)
 
-    def _load(self, tick: Callable[[], None]) -> None:
-        """Load the deferred blocks here, heeding the time limit between them."""
-        for number, block in enumerate(self.blocks):
-            if isinstance(block, DeferredBlock):
-                tick()
-                loaded_block(block, number, self.b.size)
+    def _load(self, tick: Callable[[], None]) -> Model:
+        """The model. Deferred blocks are loaded here, heeding the time limit between them."""
+        if "model" not in vars(self):
+            blocks = list(self.blocks)
+            for number, block in enumerate(self.blocks if self.is_deferred else ()):
+                if isinstance(block, DeferredBlock):
+                    tick()
+                blocks[number] = loaded_block(block, number, self.b.size)
+            self._check_coupling(blocks)
+            with blas.limited():
+                self.model = flatten(blocks, self.b, self.H)
+        return self.model
 
     def solve(self, method: str = "sgs-admm", **options: Any) -> "Result":
         """Run a method, with the options that `cvxpy.Problem.solve` takes for it."""

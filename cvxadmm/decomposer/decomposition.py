@@ -27,6 +27,7 @@ from cvxadmm.decomposer.translator import TreeTranslator
 from cvxadmm.forms.partition import partition
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.model import Model, Point
+from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array, Indices
 
 
@@ -104,7 +105,7 @@ class Decomposition:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
         try:
-            with np.errstate(all="ignore"), _no_collection():
+            with np.errstate(all="ignore"), _no_collection(), blas.limited():
                 analysis = previous._analysis if previous else DcpAnalysis(LINEAR_ATOMS)
                 analysis.tick = tick
                 if previous is None:

@@ -111,6 +111,7 @@ class Run:
                 step = self.advance(every=callback is not None)
                 if callback and step and callback(step) and self.status is None:
                     self.stop("callback")
+                del step  # it would keep its report's vectors through the next check
         except TimeUp:
             self.stop("time_limit")
         finally:
@@ -132,6 +133,7 @@ class Run:
                 count = self._take_steps(method, count)
             self.iteration += count
             self.log.count(method.effort(count))
+            self.report = None if method.is_frugal else self.report
             report = self._measure(method)
             if not report.finite:
                 self._diverge()
@@ -172,10 +174,11 @@ class Run:
         options, iteration = self.options, self.iteration
         if report.optimal and self.best is None and self._refines(method):
             self.refine_until = iteration + min(iteration + 50, MOST_EXTRA)
-        self._consider(report, self._is_converging(method, report))
         finished = False
-        if self.status is None and self.schedule.is_due(method, iteration, report):
-            finished = self._finish(method, report)
+        if report.optimal or options.polish or not method.is_frugal:
+            self._consider(report, self._is_converging(method, report))
+            if self.status is None and self.schedule.is_due(method, iteration, report):
+                finished = self._finish(method, report)
         if self.status is not None:
             return
         if (best := self.best) is not None:

@@ -11,7 +11,7 @@ from cvxadmm.context.memory import WORTH_KEEPING, Memory
 from cvxadmm.context.options import Options
 from cvxadmm.context.plan import Plan
 from cvxadmm.context.setup import Setup
-from cvxadmm.driver import advice, blas
+from cvxadmm.driver import advice
 from cvxadmm.driver.log import COLUMNS
 from cvxadmm.driver.loop import Run
 from cvxadmm.driver.parallel import ParallelRun, deferred_setup
@@ -22,6 +22,7 @@ from cvxadmm.driver.starting import starting_point
 from cvxadmm.driver.table import METHODS
 from cvxadmm.model import Point
 from cvxadmm.operators import Dense
+from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import TimeUp
 from cvxadmm.verify.claims import Audit
@@ -87,7 +88,7 @@ def run(
         except TimeUp:
             return not_begun(method, memory.clock.seconds)
     with blas.limited(_blas_threads(method, problem, options)):
-        if method == "sgs-admm" and guess is None and can_slice(problem.model, options):
+        if METHODS[method].may_slice and guess is None and can_slice(problem.model, options):
             if sliced := solve_in_slices(problem.model, method, options, memory, audit):
                 return sliced
         run = new_run(problem, method, options, guess, memory, audit)

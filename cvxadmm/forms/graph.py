@@ -20,17 +20,18 @@ from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.costs import choose_system
 from cvxadmm.linsolve.system import Candidate
 from cvxadmm.model import Point, same_pattern
-from cvxadmm.operators import Dense, Piece, Stacked
+from cvxadmm.operators import Dense, Piece, Stacked, stack_rows
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.support.sharing import shared, sparing
 
 
 def _complement(index: Indices, size: int) -> Indices:
     rest = np.ones(size, bool)
     rest[index] = False
-    return np.flatnonzero(rest)
+    return shared(np.flatnonzero(rest))
 
 
 def _fold_tall_residuals(setup: Setup) -> tuple[Stacked, Mask]:
@@ -69,7 +70,7 @@ class Graph:
             vars(self).update(last._layout)
         else:
             self._lay_out(setup)
-        self._layout = dict(vars(self))
+        self._layout = {**vars(self), "K": self.K}
         if last is not None and "system_candidate" in vars(last):
             self._take_prices(last)
         self._fill(setup)
@@ -94,7 +95,7 @@ class Graph:
     def _lay_out(self, setup: Setup) -> None:
         """The matrices, and where each entry lies."""
         model, slacks = setup.model, setup.slacks
-        self.slacks, self.tick = slacks, setup.clock.tick
+        self.model, self.slacks, self.tick = model, slacks, setup.clock.tick
         P, self._folded = _fold_tall_residuals(setup)
         self._hessian, self._residuals = P, np.flatnonzero(~self._folded)
         residuals = self._residuals
@@ -108,17 +109,14 @@ class Graph:
         # Row i reads s = (A_i x − b_i) / divisor_i.
         self.divisor = np.ones(model.b.size)
         self.divisor[slacks.rows] = -slacks.coefficients
-        self.divisor = self.divisor[self.rows]
-        self.slack_at = n + np.searchsorted(self.rows, slacks.rows)
-        A = model.A.take(self.rows, self.columns)
-        self.K = A if (self.divisor == 1).all() else A.scaled(1 / self.divisor)
-        if residuals.size:
-            C = model.C.take(residuals)
-            C = copies.substitute(C) if copies.rows.size else C
-            everything, rows = np.arange(n), np.arange(m)
-            parts = [(self.K, rows[: self.rows.size], everything)]
-            parts.append((C.take(None, self.columns), rows[self.rows.size :], everything))
-            self.K = Stacked.combine((m, n), parts) if self.rows.size else parts[1][0]
+        self.divisor = shared(self.divisor[self.rows])
+        at = np.searchsorted(self.rows, slacks.rows) if copies.rows.size else slacks.rows
+        self.slack_at = shared(n + at)
+        self._moves = [
+            (as_slice(self.columns), slice(n)),
+            (as_slice(slacks.columns), as_slice(self.slack_at)),
+        ]
+        self._kept_rows = as_slice(self.rows)
         if copies.rows.size:
             P = copies.substitute(copies.substitute(P).T)
         on, diagonal = P.entry_rows == P.indices, np.zeros(model.size)
@@ -130,16 +128,37 @@ class Graph:
             self.P = Stacked.assemble(P.shape, others, P.pieces).take(self.columns, self.columns)
         self.curvature = self.spread(diagonal)
         self.curvature[n + self.rows.size :] = 1.0
+        self.curvature = sparing(self.curvature)
 
-        #: Where each entry of the model lies in v; copies are nowhere.
-        self.position = np.zeros(model.size, np.intp)
-        self.position[self.columns], self.position[slacks.columns] = np.arange(n), self.slack_at
-        self._places = [self.position[term.index] for term in model.terms]
+        self._places = [shared(self.position[term.index]) for term in model.terms]
         self.is_equality = np.zeros(n + m, bool)
         self.is_equality[n : n + self.rows.size] = True
         self.is_equality[self.slack_at] = False
         self.has_term = self.spread(model.has_term) > 0
         self._equalities = as_slice(np.flatnonzero(self.is_equality))
+
+    @cached_property
+    def K(self) -> Stacked:
+        A = self.model.A.take(self.rows, self.columns)
+        A = A if (self.divisor == 1).all() else A.scaled(1 / self.divisor)
+        if not self._residuals.size:
+            return A
+        C = self.model.C.take(self._residuals)
+        C = self.copies.substitute(C) if self.copies.rows.size else C
+        return stack_rows(A, C.take(None, self.columns))
+
+    @cached_property
+    def position(self) -> Indices:
+        """Where each entry of the model lies in v; copies are nowhere."""
+        position = np.zeros(self.model.size, np.intp)
+        position[self.columns], position[self.slacks.columns] = np.arange(self.n), self.slack_at
+        return position
+
+    def shed(self) -> None:
+        """Free the largest arrays. They are made again if they are asked for."""
+        for name in ("K", "position"):
+            vars(self).pop(name, None)
+            self._layout.pop(name, None)
 
     def _fill(self, setup: Setup) -> None:
         """The vectors and the terms."""
@@ -153,18 +172,28 @@ class Graph:
         if copies.rows.size:
             self.c[first:] += model.C.matvec(copies.offset)[residuals]
             q = copies.gather(q + self._hessian.matvec(copies.offset))
-        self.linear = self.spread(q)
+        self.c, self.linear = sparing(self.c), sparing(self.spread(q))
         self.terms = [Term(t.function, at) for t, at in zip(model.terms, self._places, strict=True)]
 
         #: The penalty that equilibration suggests for each entry; 0 for residuals.
         self.unit_penalty = self.spread(setup.scaling.entry_penalty)
-        row_penalty = setup.scaling.row_penalty[self.rows]
-        self.unit_penalty[self._equalities] = row_penalty[self.is_equality[n : n + first]]
+        scaling, equalities = setup.scaling, self.rows[self.is_equality[n : n + first]]
+        self.unit_penalty[self._equalities] = (
+            scaling.row_worth[equalities] / scaling.row[equalities] ** 2
+        )
 
     def spread(self, values: Array | Mask) -> Array:
         """A vector over the model's entries as one over v, zero on equalities and residuals."""
         out = np.zeros(self.n + self.m)
-        out[: self.n], out[self.slack_at] = values[self.columns], values[self.slacks.columns]
+        for in_model, in_graph in self._moves:
+            out[in_graph] = values[in_model]
+        return out
+
+    def _gather(self, v: Array) -> Array:
+        """The reverse of `spread`, with zero for the copies."""
+        out = np.zeros(self.model.size)
+        for in_model, in_graph in self._moves:
+            out[in_model] = v[in_graph]
         return out
 
     @cached_property
@@ -212,9 +241,11 @@ class Graph:
     def restore(self, v: Array, u: Array) -> Point:
         """The model's point for v in the terms' domains and a subgradient u there."""
         model, n = self.model, self.n
-        x, y = v[self.position], np.zeros(model.b.size)
+        x, y = self._gather(v), np.zeros(model.b.size)
         rows = slice(n, n + self.rows.size)
-        y[self.rows] = (self.curvature[rows] * v[rows] + self.linear[rows] + u[rows]) / self.divisor
+        y[self._kept_rows] = (
+            self.curvature[rows] * v[rows] + self.linear[rows] + u[rows]
+        ) / self.divisor
         if self.copies.rows.size:
             self.copies.fill(x)
             residuals, gradient = self._residuals, self._hessian.matvec(x) + self._slope
@@ -223,4 +254,6 @@ class Graph:
                 misfit[residuals] = (model.C.matvec(x) - model.d)[residuals]
                 gradient += model.C.rmatvec(misfit)
             y[self.copies.rows] = -gradient[self.copies.columns] / self.copies.coefficients
-        return Point(x, y, u[self.position] * model.has_term)
+        u = self._gather(u)
+        u *= model.has_term
+        return Point(x, y, u)

@@ -72,6 +72,8 @@ class Algorithm(ABC):
     has_finish: ClassVar[bool] = False
     #: May the driver begin it again, on the same problem in shifted variables?
     restartable: ClassVar[bool] = True
+    #: May the driver solve a huge problem's independent entries in runs of their own?
+    may_slice: ClassVar[bool] = False
     #: Is it meant for several blocks, so that with one it is some other method?
     needs_blocks: ClassVar[bool] = True
 
@@ -121,6 +123,12 @@ class Algorithm(ABC):
     @property
     def is_due(self) -> bool:
         """Should the point be judged now, before the stride is up? Only if not accelerated."""
+        return False
+
+    @property
+    def is_frugal(self) -> bool:
+        """Is the run huge and going well? The driver then keeps no earlier points, so it looks
+        for no certificate and begins no finish."""
         return False
 
     def adapt(self, iteration: int, progress: Progress) -> "Algorithm | None":

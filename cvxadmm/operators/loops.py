@@ -12,27 +12,31 @@ BAND = 16_000
 
 
 @compiled
-def multiply(data: Array, indices: Indices, indptr: Indices, x: Array) -> Array:
-    """Ax."""
+def multiply(data: Array, indices: Indices, indptr: Indices, x: Array, squared: bool) -> Array:
+    """Ax, or (A∘A)x if `squared`."""
     out = np.empty(indptr.size - 1)
     for i in range(out.size):
         total = 0.0
         k, end = indptr[i], indptr[i + 1]
         while k < end:
-            total += data[at(k)] * x[at(indices[at(k)])]
+            value = data[at(k)]
+            total += (value * value if squared else value) * x[at(indices[at(k)])]
             k += 1
         out[i] = total
     return out
 
 
 @compiled
-def multiply_transposed(data: Array, indices: Indices, indptr: Indices, y: Array, n: int) -> Array:
-    """Aᵀy, for A with n columns."""
+def multiply_transposed(
+    data: Array, indices: Indices, indptr: Indices, y: Array, n: int, squared: bool
+) -> Array:
+    """Aᵀy, or (A∘A)ᵀy if `squared`, for A with n columns."""
     out = np.zeros(n)
     for i in range(indptr.size - 1):
         weight = y[i]
         for k in range(indptr[i], indptr[i + 1]):
-            out[at(indices[at(k)])] += data[at(k)] * weight
+            value = data[at(k)]
+            out[at(indices[at(k)])] += (value * value if squared else value) * weight
     return out
 
 

@@ -11,9 +11,12 @@ from cvxadmm.operators import loops
 from cvxadmm.operators.kinds import Dense, Diagonal, Kronecker, MatrixFree, Operator, Scalar, Sparse
 from cvxadmm.operators.lines import Grid, find_grids
 from cvxadmm.support.arrays import Array, Indices, as_slice
+from cvxadmm.support.sharing import blank
 
 # Below this many entries, a call into BLAS costs more than a sparse product does.
 SMALL_PIECE = 2500
+# Beyond this many entries, what can be worked out from them again is not kept: time for memory.
+MOST_KEPT = 3_000_000
 
 #: Values, their columns, and where each row starts.
 Compressed = tuple[Array, Indices, Indices]
@@ -124,9 +127,11 @@ class Stacked(Operator):
         pieces: Sequence[Piece] = (),
     ) -> None:
         self.shape = (int(shape[0]), int(shape[1]))
-        empty = (np.zeros(0), np.zeros(0, np.intp), np.zeros(shape[0] + 1, np.intp))
-        self.data, self.indices, self.indptr = compressed or empty
+        if compressed is None:
+            compressed = np.zeros(0), np.zeros(0, np.intp), blank(shape[0] + 1, np.intp)
+        self.data, self.indices, self.indptr = compressed
         self.pieces = list(pieces)
+        self._entry_rows: Indices | None = None
 
     @staticmethod
     def assemble(
@@ -142,9 +147,8 @@ class Stacked(Operator):
                 entries.append(piece.triplets())
             else:
                 kept.append(piece)
-        if not entries:
+        if not (entries := [entry for entry in entries if entry[0].size]):
             return Stacked(shape, None, kept)
-        entries = [entry for entry in entries if entry[0].size] or entries[:1]
         values, rows, columns = (
             np.concatenate(arrays) if len(arrays) > 1 else np.require(arrays[0], None, ["C", "W"])
             for arrays in zip(*entries, strict=True)
@@ -174,14 +178,15 @@ class Stacked(Operator):
             ]
         return Stacked.assemble(shape, triplets, pieces)
 
-    @cached_property
+    @property
     def entry_rows(self) -> Indices:
         """The row of each entry of the sparse part."""
-        return np.arange(self.shape[0]).repeat(self.indptr[1:] - self.indptr[:-1])
-
-    @cached_property
-    def _squares(self) -> Array:
-        return self.data**2
+        if not self.data.size:
+            return self.indices
+        if (rows := self._entry_rows) is None:
+            rows = np.arange(self.shape[0]).repeat(self.indptr[1:] - self.indptr[:-1])
+            self._entry_rows = rows if rows.size < MOST_KEPT else None
+        return rows
 
     @property
     def is_zero(self) -> bool:
@@ -210,8 +215,7 @@ class Stacked(Operator):
             return np.zeros(self.shape[0])
         x = np.ascontiguousarray(x)
         if not self.grids:
-            data = self.data if power == 1 else self._squares
-            return loops.multiply(data, self.indices, self.indptr, x)
+            return loops.multiply(self.data, self.indices, self.indptr, x, power == 2)
         out = self.off_grids._product(x, power)
         for grid in self.grids:
             grid.add_product(x, out, power)
@@ -221,8 +225,8 @@ class Stacked(Operator):
         if not self.data.size:
             return np.zeros(self.shape[1])
         if not self.grids:
-            data, y = self.data if power == 1 else self._squares, np.ascontiguousarray(y)
-            return loops.multiply_transposed(data, self.indices, self.indptr, y, self.shape[1])
+            y = np.ascontiguousarray(y)
+            return loops.multiply_transposed(*self.compressed, y, self.shape[1], power == 2)
         out = self.off_grids._transposed_product(y, power)
         for grid in self.grids:
             grid.add_transposed_product(y, out, power)

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import ArpackNoConvergence
 
 from cvxadmm.cvxpy_internals import Solver
 from cvxadmm.plugin import geometric, solving
+from cvxadmm.support import blas
 
 
 def solve(
@@ -15,7 +16,8 @@ def solve(
 ) -> float:
     """Solve with this method, even if a solver is named too, as libraries do by habit."""
     try:
-        value = (geometric.solve if gp else solving.solve)(problem, method, **options)
+        with blas.limited():
+            value = (geometric.solve if gp else solving.solve)(problem, method, **options)
     except cp.error.DCPError as error:
         error.args = ("\n".join([str(error), *_more_about_dcp(problem)]),)
         raise

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from cvxadmm.operators import Dense, Operator, Sparse, Stacked, as_operator
+from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array, Indices
 from cvxadmm.support.rounding import EPSILON
 
@@ -88,6 +89,7 @@ def constant_in_groups(values: Array, labels: Indices, rounding: float = 8 * EPS
     return bool((np.abs(shared[labels] - values) <= rounding * np.abs(values)).all())
 
 
+@blas.limited()
 def checked_matrix(matrix: MatrixLike, name: str) -> Operator:
     """The matrix as an operator, with no NaN or infinity. Either would show in its row's mean."""
     operator = as_operator(matrix)
@@ -98,6 +100,7 @@ def checked_matrix(matrix: MatrixLike, name: str) -> Operator:
     return operator
 
 
+@blas.limited()
 def symmetrised(matrix: MatrixLike, name: str) -> Operator:
     """(M + Mᵀ)/2, without a copy if M is symmetric."""
     operator = checked_matrix(matrix, name)

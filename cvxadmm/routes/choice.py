@@ -51,6 +51,10 @@ class HandoverRule:
         self.setup, self.graph, self.test = setup, graph, StallTest(FIRST_VERDICT)
         self.first_size: float | None = None
 
+    @property
+    def has_doubts(self) -> bool:
+        return self.test.strikes > 0
+
     def __call__(self, sweep: Algorithm, iteration: int, progress: Progress) -> Algorithm | None:
         test, size = self.test, self.setup.scaling.size_of(progress.point)
         self.first_size = self.first_size or max(size, 1.0)
@@ -130,6 +134,8 @@ def _route(setup: Setup) -> Algorithm:
 
 class SweepOrRoute(SymmetricGaussSeidel):
     """What `method="sgs-admm"` names: the sweep if the user gives blocks, else a route."""
+
+    may_slice = True
 
     @classmethod
     def begin(cls, setup: Setup) -> Algorithm:

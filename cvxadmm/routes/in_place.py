@@ -6,7 +6,7 @@
 Nothing is factorised. The theorem covers it only if the variables have no terms or the rows none.
 """
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -16,20 +16,35 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.forms.terms import table_of
 from cvxadmm.methods.base import GOLDEN_RATIO, Algorithm, Effort, Progress
 from cvxadmm.model import Point
-from cvxadmm.prox.base import terms_on
+from cvxadmm.prox.base import Term, terms_on
 from cvxadmm.prox.piecewise import RIGHT, Piecewise
 from cvxadmm.scaling.penalties import LOOSE, MOST_CHANGES
-from cvxadmm.support.arrays import Array, Indices, as_slice
+from cvxadmm.support.arrays import Array, Indices, Mask, as_slice, compiled
+from cvxadmm.support.sharing import blank, shared
 from cvxadmm.updates.scalar_sweep import ScalarSweep, compact
 
-Handover = Callable[[Algorithm, int, Progress], Algorithm | None]
 
+class Handover(Protocol):
+    """Gives the route that is to take over from a sweep, if any."""
+
+    @property
+    def has_doubts(self) -> bool: ...
+
+    def __call__(
+        self, sweep: Algorithm, iteration: int, progress: Progress
+    ) -> Algorithm | None: ...
+
+
+# With this many entries and rows, a sweep saves memory at some cost in time.
+HUGE = 1_000_000
 # The default τ. A longer step is faster, until it makes the sweep overshoot.
 STEP = 1.3
 # The first ρ. A higher one favours the rows' residuals over the entries'.
 FIRST_PENALTY = 3.0
 # A row that only fixes one entry couples nothing, so this much more penalty on it slows nothing.
 FIXING = 1e4
+# A lagging row's penalty is raised by at most this power of ten.
+MOST_BOOST = 6
 # Full sweeps cost more, but only they can free an entry that rests on a bound or a kink.
 FULL_SWEEP_EVERY = 5
 # Residuals further apart than this factor are rebalanced; a smaller one would retune on noise.
@@ -47,6 +62,31 @@ def can_sweep_in_place(graph: Graph) -> bool:
     return all(isinstance(t.function, Piecewise) or t.index.min() >= graph.n for t in graph.terms)
 
 
+@compiled
+def _target(z: Array, y: Array, penalty: Array, curvature: Array, linear: Array, c: Array) -> Array:
+    """The t for which the rows' part of L is ½‖Kx − t‖², weighted by curvature + penalty."""
+    target = np.empty(z.size)
+    for i in range(z.size):
+        target[i] = (penalty[i] * z[i] - y[i] - linear[i]) / (curvature[i] + penalty[i]) - c[i]
+    return target
+
+
+@compiled
+def _shift(image: Array, c: Array, y: Array, penalty: Array, w: Array) -> None:
+    """w = Kx + c + y/ρ."""
+    for i in range(w.size):
+        w[i] = image[i] + c[i] + (y[i] / penalty[i] if penalty[i] > 0.0 else 0.0)
+
+
+@compiled
+def _ascend(
+    image: Array, c: Array, z: Array, penalty: Array, tau: float, fixing: Mask, y: Array
+) -> None:
+    """y ← y + τρ(Kx + c − z), with τ = 1 on the rows that fix an entry."""
+    for i in range(y.size):
+        y[i] += (1.0 if fixing[i] else tau) * penalty[i] * (image[i] + c[i] - z[i])
+
+
 class SweepInPlace(Algorithm):
     graph: Graph
     block_updates = 0
@@ -60,55 +100,65 @@ class SweepInPlace(Algorithm):
         self.work = self.sweep.cost
         place = np.arange(n + graph.m)
         self.table = compact(table_of(terms_on(graph.terms, place < n, place), n))
-        self.row_terms = terms_on(graph.terms, place >= n, place - n)
+        terms = terms_on(graph.terms, place >= n, place - n)
+        self.row_terms = [Term(term.function, shared(term.index)) for term in terms]
         self.equalities = as_slice(np.flatnonzero(graph.is_equality[n:]))
         self.fixing = graph.is_equality[n:] & (graph.K.row_counts() <= 1)
+        if graph.n + graph.m >= HUGE:
+            graph.shed()
         self.split = (graph.has_term | graph.is_equality)[n:]
         self.tau = setup.options.step or STEP
         v, u = graph.enter(start) if start else np.zeros((2, n + graph.m))
         self.x, self.scaled_u = v[:n].copy(), np.zeros(n)
-        self.z, self.y = v[n:], u[n:]
-        self.image = graph.K.matvec(self.x)
+        self.z, self.y, self.w = v[n:].copy(), u[n:].copy(), np.empty(graph.m)
+        self.image = self.sweep.image(self.x)
         self.rho = setup.options.rho or FIRST_PENALTY
-        self.boost = np.ones(graph.m)
+        #: The power of ten by which each row's penalty is raised.
+        self.boost = np.zeros(graph.m, np.int8)
         self.fitted = ~self.split & (graph.curvature[n:] > 0)
-        self.softness, self.fit_slope, self.error = 0.0, np.zeros(graph.m), np.inf
+        self.softness, self.fit_slope, self.error = 0.0, blank(graph.m), np.inf
         self._use_penalty()
         self.moving = self.sweep.everything
         self.count = self.changes = 0
-        self.residual_before = np.full(graph.m, np.inf)
+        self.residual_before: Array | float = np.inf
         self.plan = self._describe()
 
     def step(self) -> None:
         """x = a symmetric sweep on L;  z = prox(Kx + c + y/ρ);  y ← y + τρ(Kx + c − z)."""
-        s = self._sweep_entries() + self.graph.c
-        self.w = s + self.steps * self.y
-        self.z = self._prox_rows(self.w)
-        self.residual = s - self.z
-        self.y = self.y + self.ascent * self.residual
+        self._sweep_entries()
+        _shift(self.image, self.graph.c, self.y, self.penalty, self.w)
+        self._prox_rows()
+        _ascend(self.image, self.graph.c, self.z, self.penalty, self.tau, self.fixing, self.y)
 
-    def _sweep_entries(self) -> Array:
-        """Update x, for which the rows' part of L is ½‖Kx − target‖²_weights. Return Kx."""
-        target = self.share * self.z - self.y / self.weights - self.offset
-        if self.softness:
-            target -= self.softness * self.fit_slope / self.weights
-        order, linear = self._choose_blocks(), self.graph.linear[: self.graph.n]
+    def _sweep_entries(self) -> None:
+        """Update x, and its image Kx."""
+        graph, n = self.graph, self.graph.n
+        y = self.y + self.softness * self.fit_slope if self.softness else self.y
+        target = _target(self.z, y, self.penalty, graph.curvature[n:], graph.linear[n:], graph.c)
+        order, linear = self._choose_blocks(), graph.linear[:n]
         self.block_updates += max(2 * order.size - 1, 0)
-        self.x_before = self.x.copy() if self.count % self.stride == 0 else self.x
+        self.x_before = self.x.copy() if self.softness and self.count % self.stride == 0 else self.x
         self.image = self.sweep.run(
             order, self.table, linear, target, self.x, self.scaled_u, self.image
         )
         if self.softness:
             slope = self.fitted * self.weights * (self.image - target) / (1 + self.softness)
             self.slope_change, self.fit_slope = slope - self.fit_slope, slope
-        return self.image
 
-    def _prox_rows(self, w: Array) -> Array:
-        z = w.copy()
+    def _prox_rows(self) -> None:
+        w, z = self.w, self.z
+        z[:] = w
         z[self.equalities] = 0.0
         for term in self.row_terms:
-            z[term.entries] = term.function.prox(w[term.entries], self.steps[term.entries])
-        return z
+            z[term.entries] = term.function.prox(w[term.entries], 1 / self.penalty[term.entries])
+
+    @property
+    def weights(self) -> Array:
+        return self.graph.curvature[self.graph.n :] + self.penalty
+
+    @property
+    def is_frugal(self) -> bool:
+        return self.graph.n + self.graph.m >= HUGE and not self.handover.has_doubts
 
     def _describe(self) -> Plan:
         graph = self.graph
@@ -132,14 +182,13 @@ class SweepInPlace(Algorithm):
 
     def _use_penalty(self) -> None:
         graph, n = self.graph, self.graph.n
-        self.penalty = self.rho * graph.unit_penalty[n:] * np.where(self.split, self.boost, LOOSE)
+        self.penalty = self.rho * graph.unit_penalty[n:]
+        self.penalty[self.boost > 0] *= 10.0 ** self.boost[self.boost > 0]
+        self.penalty[~self.split] *= LOOSE
         self.penalty[self.fixing] *= FIXING
-        self.ascent = self.penalty * np.where(self.fixing, 1.0, self.tau)
-        self.weights = graph.curvature[n:] + self.penalty
-        self.share = self.penalty / self.weights
-        self.offset = graph.linear[n:] / self.weights + graph.c
-        self.steps = 1 / np.where(self.penalty > 0, self.penalty, np.inf)
-        self.sweep.weigh(graph.curvature[:n], self.weights / (1 + self.softness * self.fitted))
+        weights = self.weights
+        weights[self.fitted] /= 1 + self.softness
+        self.sweep.weigh(graph.curvature[:n], weights)
 
     def _choose_blocks(self) -> Indices:
         """Every block now and then; in between, skip those that rest on a bound or a kink."""
@@ -151,7 +200,7 @@ class SweepInPlace(Algorithm):
             resting = np.zeros(self.x.size, bool)
             for corner in self.table.T[: RIGHT + 1]:
                 resting |= self.x == corner
-            self.moving = np.flatnonzero(~(resting & (self.scaled_u != 0)))
+            self.moving = shared(np.flatnonzero(~(resting & (self.scaled_u != 0))))
         return self.moving
 
     def point(self) -> Point:
@@ -161,7 +210,7 @@ class SweepInPlace(Algorithm):
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         if successor := self.handover(self, iteration, progress):
             return successor
-        self.image = self.graph.K.matvec(self.x)  # rounding drifts in the running product
+        self.image = self.sweep.image(self.x)  # rounding drifts in the running product
         if self.changes < MOST_CHANGES and self._retune(progress) | self._soften(progress):
             self.changes += 1
             self.scaled_u /= self.sweep.steps
@@ -196,7 +245,7 @@ class SweepInPlace(Algorithm):
         """Balance the rows' residuals against the entries', and raise lagging rows' penalties."""
         if not self.split.any():
             return False
-        residual, before = self.residual * self.split, self.residual_before
+        residual, before = (self.image + self.graph.c - self.z) * self.split, self.residual_before
         self.residual_before = residual
         primal, dual = max(progress.primal_error, 3 * progress.settling_error), progress.dual_error
         ratio = 3 * (primal + 1e-3) / (dual + 1e-3)
@@ -205,7 +254,7 @@ class SweepInPlace(Algorithm):
         stuck = np.abs(residual - before) < 0.1 * np.abs(residual)
         stuck &= np.abs(residual) > 0.1 * np.abs(residual).max()
         stuck &= progress.primal_error > 1
-        boost = np.clip(self.boost * np.where(stuck, 10, 0.1), 1, 1e6)
+        boost = np.where(stuck, self.boost + 1, self.boost - 1).clip(0, MOST_BOOST)
         changed = factor != 1 or bool((boost != self.boost).any())
         self.rho, self.boost = self.rho * factor, boost
         return changed

@@ -20,6 +20,7 @@ from cvxadmm.scaling.reductions import IndependentParts, Reduction, run_alone
 from cvxadmm.scaling.rough_units import NO_LIMIT, ROUNDED_ZERO, or_else, rough_units
 from cvxadmm.scaling.slacks import Slacks
 from cvxadmm.support.arrays import Array, Indices, largest, sums_by
+from cvxadmm.support.sharing import shared, sparing
 
 # A limit that does not push x from zero is no unit if it is this many times the least other one.
 LOOSE = 1e6
@@ -180,8 +181,8 @@ def _with_worths(
     worth = yield from parts.typical(slope * entry)
     # A part that tells nothing of its costs must not borrow a tolerance from a costlier one.
     worth = yield from parts.filled(worth, most=1.0)
-    worths = worth[labels[:n]], worth[labels[n : units.size]]
-    return Scaling(entry, row, *worths, labels, costs.curvature)
+    worths = shared(worth[labels[:n]]), shared(worth[labels[n : units.size]])
+    return Scaling(entry, row, *worths, sparing(labels), sparing(costs.curvature))
 
 
 def equilibration(

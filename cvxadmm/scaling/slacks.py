@@ -7,6 +7,7 @@ import numpy as np
 from cvxadmm.model import Model
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask
+from cvxadmm.support.sharing import shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,8 @@ class Slacks:
     coefficients: Array
 
     def only(self, keep: Mask) -> "Slacks":
-        return Slacks(self.rows[keep], self.columns[keep], self.coefficients[keep])
+        rows, columns = shared(self.rows[keep]), shared(self.columns[keep])
+        return Slacks(rows, columns, shared(self.coefficients[keep]))
 
     def others(self, size: int) -> Mask:
         """Marks the entries that are not slacks."""

@@ -7,6 +7,7 @@ from cvxadmm.operators.loops import at
 from cvxadmm.operators.stacked import Compressed, Stacked
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LOWER, UPPER, scalar_prox
 from cvxadmm.support.arrays import Array, Indices, compiled
+from cvxadmm.support.sharing import consecutive, sparing
 
 #: K by columns: values, their rows, and where each column starts.
 Columns = tuple[Array, NDArray[np.uint32], Indices]
@@ -17,6 +18,45 @@ def compact(table: Array) -> Array:
     if not table[:, LEFT_SLOPE:].any():
         table = table[:, :LEFT]
     return np.ascontiguousarray(table[:1] if (table == table[:1]).all() else table)
+
+
+@compiled
+def _by_columns(data: Array, indices: Indices, indptr: Indices, n: int) -> Columns:
+    starts = np.zeros(n + 2, np.intp)
+    for k in range(indices.size):
+        starts[at(indices[k] + 2)] += 1
+    for j in range(n):
+        starts[j + 2] += starts[j + 1]
+    values, rows = np.empty(data.size), np.empty(data.size, np.uint32)
+    for i in range(indptr.size - 1):
+        for k in range(at(indptr[i]), at(indptr[i + 1])):
+            after = at(indices[k] + 1)
+            values[at(starts[after])], rows[at(starts[after])] = data[k], i
+            starts[after] += 1
+    return values, rows, starts[: n + 1]
+
+
+@compiled
+def _rescale(columns: Columns, factors: Array, ds: Array) -> Array:
+    """Return the diagonal of Kᵀ diag(ds) K, and overwrite K with diag(factors)·K."""
+    values, rows, starts = columns
+    squares = np.zeros(starts.size - 1)
+    for j in range(squares.size):
+        for k in range(at(starts[j]), at(starts[j + 1])):
+            squares[j] += values[k] * values[k] * ds[rows[k]]
+            values[k] *= factors[rows[k]]
+    return squares
+
+
+@compiled
+def _times(columns: Columns, x: Array, m: int) -> Array:
+    values, rows, starts = columns
+    image = np.zeros(m)
+    for j in range(x.size):
+        if x[j] != 0.0:
+            for k in range(at(starts[j]), at(starts[j + 1])):
+                image[rows[k]] += values[k] * x[j]
+    return image
 
 
 @compiled
@@ -117,23 +157,28 @@ class ScalarSweep:
 
     def __init__(self, P: Stacked, K: Stacked, least: Array) -> None:
         """`least` is a proximal weight for the entries that have no curvature at all."""
-        P, self.transposed, self.least = P.flattened(), K.flattened().T, least
-        self.own = P.diagonal()
+        P, K, self.least = P.flattened(), K.flattened(), least
+        self.own = sparing(P.diagonal())
         self.cross = (np.where(P.entry_rows == P.indices, 0.0, P.data), P.indices, P.indptr)
-        self.rows = self.transposed.indices.astype(np.uint32)
-        self.everything = np.arange(K.shape[1])
-        self.cost = 4.0 * (self.rows.size + P.data.size) + 10.0 * K.shape[1]
+        self.columns = _by_columns(*K.compressed, K.shape[1])
+        self.everything = consecutive(0, K.shape[1])
+        self.cost = 4.0 * (K.data.size + P.data.size) + 10.0 * K.shape[1]
+        #: What the rows of K have been multiplied by in `columns`.
+        self.root = np.ones(K.shape[0])
 
     def weigh(self, dx: Array, ds: Array, symmetric: bool = True) -> None:
-        """Set weights for `run` and `proximal`, which fold √ds into K, or else for `forward`."""
-        K = self.transposed
-        self.root, self.curvature = np.sqrt(ds), dx + self.own
-        values = K.data * self.root[K.indices] if symmetric else K.data
-        self.columns = (values, self.rows, K.indptr)
-        self.weighted = None if symmetric else K.data * ds[K.indices]
+        """Set ds > 0 for `run` and `proximal`, which fold √ds into K, or else for `forward`."""
+        values, rows, _ = self.columns
+        before, self.curvature = self.root, sparing(dx + self.own)
+        self.root = np.sqrt(ds) if symmetric else np.ones(ds.size)
         #: The Hessian's diagonal.
-        self.main = self.curvature + K.squared_matvec(ds)
+        self.main = self.curvature + _rescale(self.columns, self.root / before, ds / before**2)
+        self.weighted = None if symmetric else values * ds[rows]
         self.steps = 1 / np.maximum(self.main, self.least)
+
+    def image(self, x: Array) -> Array:
+        """Kx."""
+        return _times(self.columns, x, self.root.size) / self.root
 
     def forward(
         self, order: Indices, table: Array, linear: Array, x: Array, scaled_u: Array, pull: Array
@@ -153,10 +198,13 @@ class ScalarSweep:
         image: Array,
     ) -> Array:
         """Update them forward and then back, given image = Kx. Return the new Kx."""
-        misfit = self.root * (image - t)
+        misfit = image - t
+        misfit *= self.root
         data = self.curvature, linear, self.steps, self.columns, None, self.cross
         _sweep(order, table, *data, x, scaled_u, misfit)
-        return t + misfit / self.root
+        misfit /= self.root
+        misfit += t
+        return misfit
 
     def proximal(self, change: Array) -> Array:
         """T·change, for the proximal term T that `run` adds to an exact minimisation."""

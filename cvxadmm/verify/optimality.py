@@ -13,6 +13,7 @@ import numpy as np
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array, dot, largest
+from cvxadmm.support.sharing import shared
 
 # Sums of many terms are known to about this share of their size.
 ROUNDING = 1e-14
@@ -53,7 +54,7 @@ class Certifier:
         is_slack[self.slacks.columns] = True
         self.on_slacks = [bool(is_slack[term.entries].any()) for term in self.model.terms]
         P, diagonal = self.model.P, self.model.P.diagonal()
-        self.slack_curvature = diagonal[self.slacks.columns]
+        self.slack_curvature = shared(diagonal[self.slacks.columns])
         # Where an entry has a curvature p of its own, a dual residual s costs at most s²/2p.
         own = (P.column_counts() == 1) & (diagonal > REAL_CURVATURE * self.scaling.entry_penalty)
         self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None

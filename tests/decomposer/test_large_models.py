@@ -6,10 +6,15 @@ import pytest
 import scipy.sparse as sp
 
 from cvxadmm.decomposer import Decomposition
+from cvxadmm.decomposer.affine import evaluation
 from cvxadmm.decomposer.assembly import boxes
 from cvxadmm.driver import slices
+from cvxadmm.linsolve import costs
 from cvxadmm.model import Point
+from cvxadmm.operators import stacked
 from cvxadmm.operators.sampled import SampledProduct
+from cvxadmm.routes import in_place
+from cvxadmm.support import sharing
 
 rng = np.random.default_rng(0)
 
@@ -86,3 +91,39 @@ def test_independent_entries_are_solved_in_slices(monkeypatch):
     assert problem.value == pytest.approx(cost.value)
     assert "10 independent slices" in str(problem.solver_stats.extra_stats.plan)
     assert cp.Problem(cp.Minimize(c @ x), [lower]).solve(method="sgs-admm") == -np.inf
+
+
+@pytest.fixture
+def all_is_huge(monkeypatch):
+    for module, name in [
+        (sharing, "LONG"),
+        (stacked, "MOST_KEPT"),
+        (in_place, "HUGE"),
+        (evaluation, "PASSING"),
+        (costs, "UNBOUNDED_FILL"),
+    ]:
+        monkeypatch.setattr(module, name, 1000)
+
+
+def inpainting(*more):
+    U, seen = cp.Variable((40, 40)), np.random.default_rng(0).random((40, 40)) < 0.3
+    picture = np.kron([[0.0, 1.0], [3.0, 2.0]], np.ones((20, 20)))
+    rules = [U[seen] == picture[seen], *(rule(U) for rule in more)]
+    return cp.Problem(cp.Minimize(cp.tv(U, U.T)), rules)
+
+
+def test_saving_memory_changes_no_answer(all_is_huge):
+    problem = inpainting()
+    expected = problem.solve(solver="CLARABEL")
+    assert problem.solve(method="sgs-admm") == pytest.approx(expected, rel=1e-4)
+    assert problem.status == "optimal"
+    with pytest.warns(UserWarning, match="max_iter"):
+        problem.solve(method="sgs-admm", max_iter=15, warm_start=False)
+    assert problem.solver_stats.extra_stats.plan.route == "sweep in place"
+    assert problem.status == "user_limit" and problem.value < 2 * expected
+
+
+def test_a_huge_run_that_stalls_still_finds_its_certificate(all_is_huge):
+    problem = inpainting(lambda U: U[1:] + U[:-1] <= 5)
+    problem.solve(method="sgs-admm")
+    assert problem.status == "infeasible"

@@ -3,15 +3,19 @@
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 
 import cvxpy as cp
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cvxadmm
-from cvxadmm.driver import blas
+from cvxadmm.decomposer import Decomposition
+from cvxadmm.decomposer.affine.constants import Constants
+from cvxadmm.prox import data
+from cvxadmm.support import blas
 from cvxadmm.support.quiet import quietly
 
 
@@ -43,6 +47,30 @@ def test_blas_is_held_to_the_cores_at_hand(monkeypatch):
         assert counts() == 2
 
 
+def test_all_that_surrounds_the_iterations_has_one_thread(monkeypatch):
+    seen, during = {}, set()
+
+    def spy(owner, name):
+        work = getattr(owner, name)
+
+        def spied(*arguments, **keywords):
+            seen[name] = max(seen.get(name, 0), counts())
+            return work(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, name, spied)
+
+    spy(Constants, "matrix")
+    spy(Decomposition, "duals")
+    spy(data, "as_operator")
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [np.ones((1, 2)) @ x == 1])
+    with threadpool_limits(3, "blas"):
+        cvxadmm.decompose(problem)
+        cvxadmm.BlockProblem([cvxadmm.Block(cvxadmm.prox.Norm2(), np.eye(2))], 1.0)
+        problem.solve(method="sgs-admm", threads=2, callback=lambda _: during.add(counts()))
+        assert (seen, during, counts()) == ({"matrix": 1, "duals": 1, "as_operator": 1}, {2}, 3)
+
+
 @pytest.mark.parametrize("scope", [threading.local, SimpleNamespace])
 def test_a_library_may_count_by_thread_or_by_process(scope):
     state = scope()
@@ -52,9 +80,16 @@ def test_a_library_may_count_by_thread_or_by_process(scope):
         set_num_threads=lambda count: setattr(state, "count", count),
     )
     pool = blas._Pool(library)
+
+    @contextmanager
+    def held():
+        hold = pool.take(1)
+        yield
+        pool.give_back(hold)
+
     for _ in range(2):
-        assert overlap(lambda: pool.at_most(1), pool.get) == [1, 1, 8, 8]
-    with pool.at_most(1):
+        assert overlap(held, pool.get) == [1, 1, 8, 8]
+    with held():
         pool.set(5)
     assert pool.get() == 5
 

@@ -119,6 +119,8 @@ class DcpAnalysis:
         self.known: dict[int, int] = {}
         #: The sums and multiples that are used more than once. Each use would repeat their terms.
         self.shared: set[int] = set()
+        #: Every node that is used more than once.
+        self.reused: set[int] = set()
         self.parameters: dict[int, cp.Parameter] = {}
         #: The ids of those in the variables' bounds.
         self.in_bounds: list[int] = []
@@ -160,8 +162,10 @@ class DcpAnalysis:
             part = known.get(id(argument))
             if part is None:
                 part = self._visit(argument, depth + 1)
-            elif part != CONSTANT and type(argument) in _SUMS_AND_MULTIPLES:
-                self.shared.add(id(argument))
+            elif part != CONSTANT:
+                self.reused.add(id(argument))
+                if type(argument) in _SUMS_AND_MULTIPLES:
+                    self.shared.add(id(argument))
             parts.append(part)
             common &= part
         if not linear:

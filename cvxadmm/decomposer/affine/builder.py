@@ -15,6 +15,7 @@ from cvxadmm.operators import Piece
 from cvxadmm.prox import Function
 from cvxadmm.prox.matrices import EigenvalueFunction
 from cvxadmm.support.arrays import Array, Indices, Mask
+from cvxadmm.support.sharing import consecutive, shared
 
 #: A limit this far from zero stays out of its row, whose digits it would swamp.
 LOOSE_LIMIT = 1e7
@@ -153,11 +154,11 @@ class ModelBuilder:
         for name, columns, auxiliary in self.allocations:
             if auxiliary and columns.size:
                 runs[name].append(columns)
-        return own + [Part(name, np.concatenate(run), True) for name, run in runs.items()]
+        return own + [Part(name, shared(np.concatenate(run)), True) for name, run in runs.items()]
 
     def allocate(self, size: int, name: str, auxiliary: bool = True) -> Indices:
         """New entries of x."""
-        columns = np.arange(self.size, self.size + size)
+        columns = consecutive(self.size, self.size + size)
         self.size += size
         self.allocations.append((name, columns, auxiliary))
         return columns

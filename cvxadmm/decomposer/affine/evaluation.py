@@ -33,6 +33,8 @@ _OPAQUE = (SuppFuncAtom, cp.perspective, cp.quantum_rel_entr)
 _DENSE = frozenset([np.ndarray, np.float64])
 #: From so many products on, a convolution is evaluated by FFT, whose rounding is less local.
 LONG_CONVOLUTION = 1e7
+#: A linear node with more entries is not kept if only one other uses it: time for memory.
+PASSING = 100_000
 
 
 class NoValue(Exception):
@@ -96,6 +98,9 @@ class Evaluation:
         value = self._values.get(id(node))
         if value is None:
             value = self._values[id(node)] = self._value(node)
+            if type(node) in LINEAR_ATOMS and value.size > PASSING:
+                if id(node) not in self.curvature.reused:
+                    del self._values[id(node)]
         return value
 
     def _value(self, node: cp.Expression) -> Any:

@@ -17,6 +17,7 @@ from cvxadmm.operators.sampled import SampledProduct
 from cvxadmm.operators.stacked import SMALL_PIECE
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
 from cvxadmm.support.rounding import constants_summed, summed, without_residue
+from cvxadmm.support.sharing import blank, consecutive
 
 Weight = Array | float
 Triplets = tuple[Array, Indices, Indices]
@@ -41,12 +42,12 @@ def _short(size: int) -> tuple[Indices, Array, Array]:
 
 def span(size: int) -> Indices:
     """0, …, size − 1, which the caller must not change."""
-    return _short(size)[0] if size <= SHORT else np.arange(size)
+    return _short(size)[0] if size <= SHORT else consecutive(0, size)
 
 
 def zeros(size: int) -> Array:
     """Zeros, which the caller must not change."""
-    return _short(size)[1] if size <= SHORT else np.zeros(size)
+    return _short(size)[1] if size <= SHORT else blank(size)
 
 
 def dense(value: Any) -> Any:
@@ -109,7 +110,7 @@ class AffineMap:
         """The entries x[columns]."""
         size = columns.size
         if size > SHORT:
-            return AffineMap(np.ones(size), None, columns, np.zeros(size))
+            return AffineMap(np.ones(size), None, columns, blank(size))
         _, offset, values = _short(size)
         return AffineMap(values, None, columns, offset)
 

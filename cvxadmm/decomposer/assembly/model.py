@@ -18,6 +18,7 @@ from cvxadmm.operators import Stacked
 from cvxadmm.prox import Term
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.rounding import without_residue
+from cvxadmm.support.sharing import blank, sparing
 
 T = TypeVar("T")
 
@@ -62,7 +63,7 @@ def _least_squares(builder: ModelBuilder) -> AffineMap:
 def _linear(builder: ModelBuilder) -> Array:
     """q. The constant that comes with it goes to the builder."""
     if not builder.linear:
-        return np.zeros(builder.size)
+        return blank(builder.size)
     form, weights = _weighted(builder.linear)
     builder.constant += float(weights @ form.offset)
     if form.selection and maps.distinct(form.columns):  # nothing is summed, so nothing cancels
@@ -103,7 +104,7 @@ def _equalities(builder: ModelBuilder) -> tuple[Stacked, Array, list[tuple[str, 
     weights = A.squared_matvec(np.ones(n)) if A.pieces else A.row_counts()
     if (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
         b[bare] *= np.abs(b[bare]) > rows.allowed(bare)
-    return A, b, [name for name in rows.names if name[1] < name[2]]
+    return A, sparing(b), [name for name in rows.names if name[1] < name[2]]
 
 
 def _hessian(builder: ModelBuilder) -> Stacked:
