@@ -12,7 +12,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxadmm.linsolve.ldl.elimination import Tree, elimination_tree, envelope_counts
+from cvxadmm.linsolve.ldl.elimination import Integers, Tree, elimination_tree, envelope_counts
 from cvxadmm.linsolve.ldl.ordering import (
     adjacency,
     banded_order,
@@ -20,7 +20,7 @@ from cvxadmm.linsolve.ldl.ordering import (
     minimum_degree_order,
 )
 from cvxadmm.linsolve.ldl.panels import PANEL, FactorArrays, lay_out, solve_in_place
-from cvxadmm.linsolve.ldl.supernodal import LOST, Supernodal
+from cvxadmm.linsolve.ldl.supernodal import LOST, NOT_FINITE, Supernodal, at, settle_pivot
 from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.support.arrays import Array, Indices, compiled
 
@@ -113,19 +113,35 @@ class Pattern:
 
 
 @compiled
-def _refactor(values: Array, pivots: Array, starts: Indices, rows: Indices) -> None:
-    """Overwrite the lower triangle, held in the pattern of L, and the diagonal with L and D."""
-    for j in range(pivots.size):
-        end = starts[j + 1]
-        for k in range(starts[j], end):
-            i, multiplier = rows[k], values[k] / pivots[j]
+def _refactor(
+    diagonal: Array, entries: Array, slots: Indices, order: Integers, starts: Integers,
+    rows: Integers, values: Array, inverse: Array,
+) -> int:  # fmt: skip
+    """Fill in L and 1/D. Returns the pivots replaced, or −1 if one is zero or not finite."""
+    pivots, terms, replaced = np.empty(order.size), np.empty(order.size), 0
+    for j in range(order.size):
+        pivots[j] = terms[j] = diagonal[order[j]]
+    for k in range(values.size):
+        values[k] = 0.0
+    for k in range(slots.size):
+        values[at(slots[k])] = entries[k]
+    for j in range(order.size):
+        replaced += settle_pivot(j, pivots, terms, inverse)
+        if not (abs(pivots[j]) < np.inf and abs(inverse[j]) < np.inf):
+            return -1
+        end = at(starts[j + 1])
+        for k in range(at(starts[j]), end):
+            i, multiplier = rows[k], values[k] * inverse[j]
             pivots[i] -= multiplier * values[k]
-            slot = starts[i]
-            for below in range(k + 1, end):  # the rest of column j lies within column i
+            terms[i] += np.copysign(multiplier * values[k], terms[i])
+            slot, below = at(starts[i]), k + at(1)
+            while below < end:  # the rest of column j lies within column i
                 while rows[slot] != rows[below]:
-                    slot += 1
+                    slot += at(1)
                 values[slot] -= multiplier * values[below]
+                slot, below = slot + at(1), below + at(1)
             values[k] = multiplier
+    return replaced
 
 
 class _Small:
@@ -154,7 +170,8 @@ class _Small:
     def assign(self, values: Array) -> None:
         """Take these entries above the diagonal, in the pattern's order."""
         self._values = values
-        self._upper.data = np.concatenate([values, np.zeros(self.order.size)])[self._entries]
+        if self._slots is None:
+            self._upper.data = np.concatenate([values, np.zeros(self.order.size)])[self._entries]
 
     def compile(self, pattern: Pattern) -> None:
         """Spare later factorisations qdldl's overhead, which is most of their cost."""
@@ -171,21 +188,24 @@ class _Small:
         solve_in_place(*self._arrays, solution, np.empty(rhs.size))
         return solution
 
-    def factor(self, diagonal: Array) -> bool:
-        """Factorise, and say whether the pivots are sound. qdldl itself reports not even a zero."""
+    def factor(self, diagonal: Array) -> int | None:
+        """Returns the pivots replaced, or None if qdldl, which cannot do that, has lost one."""
+        if self._slots is not None:
+            order, starts, panels, rows, values, inverse = self._arrays
+            values, inverse = np.empty(values.size), np.empty(inverse.size)
+            self._arrays = order, starts, panels, rows, values, inverse
+            replaced = _refactor(
+                diagonal, self._values, self._slots, order, starts, rows, values, inverse
+            )
+            if replaced < 0:
+                raise np.linalg.LinAlgError(NOT_FINITE)
+            return replaced
+        self._upper.data[self._diagonal] = diagonal
+        self.solver.update(self._upper, upper=True)
+        self.lower, self._pivots, _ = self.solver.factors()
         wanted = diagonal[self.order]
-        if self._slots is None:
-            self._upper.data[self._diagonal] = diagonal
-            self.solver.update(self._upper, upper=True)
-            self.lower, self._pivots, _ = self.solver.factors()
-        else:
-            values, self._pivots = np.zeros(self.lower.indices.size), wanted.copy()
-            values[self._slots] = self._values
-            _refactor(values, self._pivots, self.lower.indptr, self.lower.indices)
-            with np.errstate(divide="ignore"):
-                self._arrays = (*self._arrays[:4], values, 1 / self._pivots)
         signed = self._pivots * np.copysign(1.0, wanted)
-        return bool((signed > LOST * np.abs(wanted)).all() and signed.max() < np.inf)
+        return 0 if (signed > LOST * np.abs(wanted)).all() and signed.max() < np.inf else None
 
     def arrays(self) -> FactorArrays:
         if self._slots is not None:
@@ -249,10 +269,12 @@ class LDL:
         if values is not None:
             self._values = values
             self._factors.assign(values)
-        if isinstance(self._factors, _Small) and not self._factors.factor(diagonal):
-            self._factors = self._supernodal()  # qdldl cannot replace a pivot
-        if isinstance(self._factors, Supernodal):
-            self.replaced = self._factors.factor(diagonal, self._tick)
+        replaced = self._factors.factor(diagonal) if isinstance(self._factors, _Small) else None
+        if replaced is None:
+            if isinstance(self._factors, _Small):
+                self._factors = self._supernodal()
+            replaced = self._factors.factor(diagonal, self._tick)
+        self.replaced = replaced
         self._ready = True
 
     def solve(self, rhs: Array) -> Array:

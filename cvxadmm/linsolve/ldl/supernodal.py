@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from cvxadmm.linsolve.ldl.elimination import Integers
+from cvxadmm.linsolve.ldl.elimination import Integers, grouped
 from cvxadmm.linsolve.ldl.panels import WIDEST, FactorArrays, PanelLayout, Records
 from cvxadmm.support.arrays import Array, Indices, compiled
 
@@ -28,6 +28,10 @@ SCATTER = 30
 # Within a panel, this many columns at a time are eliminated without BLAS.
 STRIP = 8
 NONE = -1
+# After this many factorisations, the places that the short columns update are listed once and for
+# all. That costs about one more, and is done only if L and the list have at most so many entries.
+LISTED_AFTER, MOST_LISTED = 2, 10_000_000
+NOT_FINITE = "The factorisation met a pivot that is zero or not finite."
 
 # A finished panel waits in the queue of the next panel that it has rows in.
 QUEUE = np.dtype([("head", np.int32), ("next", np.int32), ("row", np.int32), ("begun", np.int32)])
@@ -65,6 +69,25 @@ class Supernodal:
         self._empty_queues["head"] = NONE
         starts = np.append(panels["rows"], layout.rows.size)[: layout.thin + 1]
         self._indices = layout.order, starts.astype(np.uint32), panels[layout.thin :], layout.rows
+        self._count = 0
+        #: Where in L each entry of the matrix goes, and each update by a short column.
+        self._lists: tuple[Integers, Integers] | None = None
+
+    def _list_places(self) -> None:
+        layout, starts = self.layout, self._indices[1].astype(np.intp)
+        heights = np.diff(starts)
+        if not 0 < heights @ (heights - 1) // 2 + self.values.size <= MOST_LISTED:
+            return
+        below = starts[1:].repeat(heights) - np.arange(1, starts[-1] + 1)
+        ends = np.append(0, np.cumsum(below))
+        sources = np.flatnonzero(below).astype(np.uint32)
+        self._lists = np.empty(layout.entry_rows.size, np.uint32), np.empty(ends[-1], np.uint32)
+        _find_places(
+            layout.panels, layout.rows, layout.entry_starts, layout.entry_rows,
+            *grouped(layout.panel_of[layout.rows[sources]], sources, layout.panels.size),
+            ends, self._place, *self._lists,
+        )  # fmt: skip
+        self._empty_queues["begun"] = True
 
     def arrays(self) -> FactorArrays:
         """The factors, as `solve_in_place` takes them."""
@@ -77,9 +100,17 @@ class Supernodal:
     def factor(self, diagonal: Array, tick: Callable[[], None]) -> int:
         """Factorise with this diagonal, and return how many pivots had to be replaced."""
         layout = self.layout
-        pivots = diagonal[layout.order]
-        terms, queues = pivots.copy(), self._empty_queues.copy()
+        if self._count == LISTED_AFTER:
+            self._list_places()
+        self._count += 1
+        pivots = diagonal.take(layout.order)
+        terms, queues = pivots.copy(), self._empty_queues.view(np.int32).copy().view(QUEUE)
         done = replaced = 0
+        if self._lists is not None:
+            done, replaced = layout.thin, _factor_short_columns(
+                self._indices[1], layout.rows, layout.entry_values, *self._lists,
+                self.values, pivots, terms, self.inverse,
+            )  # fmt: skip
         while done < layout.panels.size:
             tick()
             done, lost = _factor_panels(
@@ -90,8 +121,59 @@ class Supernodal:
             )  # fmt: skip
             replaced += lost
         if not (np.isfinite(pivots).all() and np.isfinite(self.inverse).all()):
-            raise np.linalg.LinAlgError("The factorisation met a pivot that is zero or not finite.")
+            raise np.linalg.LinAlgError(NOT_FINITE)
         return replaced
+
+
+@compiled
+def _find_places(
+    panels: Records, rows: Integers, entry_starts: Indices, entry_rows: Integers,
+    starts: Indices, sources: Integers, ends: Indices, place: Integers,
+    entry_slots: Integers, update_slots: Integers,
+) -> None:  # fmt: skip
+    """`sources` are the short columns' entries, by the panel of their row. Entry k updates that
+    row's column with each entry below it, and those updates begin at ends[k].
+    """
+    for s in range(panels.size):
+        panel = panels[s]
+        for r in range(panel.height):
+            place[rows[at(panel.rows + r)]] = r
+        for c in range(panel.width):
+            for k in range(
+                at(entry_starts[panel.first + c]), at(entry_starts[panel.first + c + 1])
+            ):
+                entry_slots[k] = panel.values + c * panel.height + place[entry_rows[k]]
+        for source in range(at(starts[s]), at(starts[s + 1])):
+            k = wide(sources[source])
+            column = panel.values + (rows[k] - panel.first) * panel.height
+            for r in range(ends[k + 1] - ends[k]):
+                update_slots[at(ends[k] + r)] = column + place[rows[at(k + 1 + r)]]
+
+
+@compiled
+def _factor_short_columns(
+    starts: Integers, rows: Integers, entries: Array, entry_slots: Integers, update_slots: Integers,
+    values: Array, pivots: Array, terms: Array, inverse: Array,
+) -> int:  # fmt: skip
+    """Put the matrix in L, and let each short column update all the later ones at once."""
+    for k in range(values.size):
+        values[k] = 0.0
+    for k in range(entries.size):
+        values[entry_slots[k]] = entries[k]
+    replaced, update = 0, at(0)
+    for j in range(starts.size - 1):
+        replaced += settle_pivot(j, pivots, terms, inverse)
+        k, end, reciprocal = at(starts[j]), at(starts[j + 1]), inverse[j]
+        while k < end:
+            i, multiplier, below = rows[k], values[k] * reciprocal, k + at(1)
+            pivots[i] -= multiplier * values[k]
+            terms[i] += np.copysign(multiplier * values[k], terms[i])
+            while below < end:
+                values[update_slots[update]] -= multiplier * values[below]
+                update, below = update + at(1), below + at(1)
+            values[k] = multiplier
+            k += at(1)
+    return replaced
 
 
 @compiled
@@ -128,7 +210,7 @@ def _factor_panels(
                         target, rows, values, pivots, terms, inverse, scaled, product, arguments
                     )
                 else:
-                    replaced += _settle_pivot(first, pivots, terms, inverse)
+                    replaced += settle_pivot(first, pivots, terms, inverse)
                     pivot, reciprocal = pivots[at(first)], inverse[at(first)]
                     for r in range(height):
                         i, slot = rows[at(target.rows + r)], at(target.values + r)
@@ -169,7 +251,7 @@ def _factor_panels(
 
 
 @compiled
-def _settle_pivot(j: int, pivots: Array, terms: Array, inverse: Array) -> bool:
+def settle_pivot(j: int, pivots: Array, terms: Array, inverse: Array) -> bool:
     """Invert pivot j, after replacing it if rounding has taken its sign or all its digits."""
     pivot, scale = pivots[at(j)], terms[at(j)]
     lost = pivot / scale < LOST
@@ -267,7 +349,7 @@ def _factor_block(
         if c:
             pivots[j] -= change[c - 1]
             terms[j] += np.copysign(total[c - 1], terms[j])
-        replaced += _settle_pivot(j, pivots, terms, inverse)
+        replaced += settle_pivot(j, pivots, terms, inverse)
         reciprocal = inverse[j]
         for r in range(at(c), at(height)):
             entry = values[at(column) + r]
