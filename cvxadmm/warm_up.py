@@ -75,6 +75,7 @@ def norms_and_largest_entries() -> None:
     misfit = A @ x - _dense(30)
     _solve(cp.norm(misfit) + cp.norm_inf(x) + cp.sum_largest(misfit, 3), cp.norm1(x) <= 1)
     _solve(cp.max(misfit), cp.norm(misfit) <= 9 + x[0], cp.norm(x) <= 1, polish=True)
+    _solve(cp.sum(cp.norm(cp.vstack([x[1:], x[:-1] - 1]), axis=0)), polish=True)
 
 
 def exponentials_and_powers() -> None:

@@ -11,16 +11,14 @@ import numpy as np
 
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish.equations import Equations
-from cvxadmm.finish.interior_point import INTERIOR_POINT, InteriorPoint
+from cvxadmm.finish.interior_point import INTERIOR_POINT, NEAR_ROUNDING, ROUNDING, steps
 from cvxadmm.finish.problem import GraphUnits, RampProblem
+from cvxadmm.finish.ramp_path import RampPath
 from cvxadmm.finish.semismooth import SemismoothNewton
 from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array
 
-# The interior-point method gives up after so many steps, or once none of its measures has halved
-# for PATIENCE of them. Less would lose the LPs that crawl and then converge.
-MOST_STEPS, PATIENCE = 200, 30
 # Iterates this many times their first size are tried as certificates, at the price of a test.
 RUNAWAY = 1e3
 # Semismooth Newton's first proximal weight, and its steps allowed for each digit. A heavy weight is
@@ -31,9 +29,6 @@ FROM_ADMM, FROM_INTERIOR = (1e-4, 8), (1e-6, 3)
 FACE_ERROR, FACE_RETRY = 1e-8, 1e-3
 # The steps' own error is only an estimate, so a point is verified within this factor of the aim.
 NEAR_AIM = 3
-# A measure below ROUNDING can no longer improve, and below NEAR_ROUNDING it seldom does, so that an
-# idle step counts five times. Both save steps only where the tolerance is out of reach.
-ROUNDING, NEAR_ROUNDING = 1e-15, 1e-13
 # Rows once met this closely are not searched for a proof of infeasibility, which takes a new run.
 FEASIBLE = 1e-11
 # Once a factorisation costs each of these numbers of solves, one more centrality corrector pays.
@@ -103,10 +98,10 @@ class PiecewiseFinish:
     def _equations(self, problem: RampProblem) -> Equations:
         return Equations(problem, self.units, self.system)
 
-    def _interior_point(self, problem: RampProblem) -> InteriorPoint:
+    def _path(self, problem: RampProblem) -> RampPath:
         solves = self.candidate.factor_cost / self.candidate.solve_cost
         correctors = sum(solves > price for price in CORRECTOR_PRICES)
-        return InteriorPoint(self._equations(problem), correctors)
+        return RampPath(self._equations(problem), correctors)
 
     def candidates(self, start: Point, warm: bool) -> Iterator[Point | Ray]:
         """Semismooth Newton from `start` if `warm`; then interior points; then a certificate."""
@@ -141,57 +136,51 @@ class PiecewiseFinish:
                 if newton.error < 0.1 * best:
                     best, idle = newton.error, 0
 
-    def _cross_over(self, ipm: InteriorPoint) -> Iterator[Point]:
+    def _cross_over(self, path: RampPath) -> Iterator[Point]:
         """Go from an interior point to the face that it is heading for."""
-        equations, (weight, patience) = self._equations(ipm.problem), FROM_INTERIOR
-        newton = SemismoothNewton(equations, ipm.v[: ipm.problem.n], ipm.face(), weight)
+        equations, (weight, patience) = self._equations(path.problem), FROM_INTERIOR
+        newton = SemismoothNewton(equations, path.v[: path.problem.n], path.face(), weight)
         newton.jump()
         self._count(Stage.SEMISMOOTH)
         yield from self._semismooth_steps(newton, patience)
 
-    def _interior_steps(self, ipm: InteriorPoint, stage: Stage) -> Iterator[None]:
-        """Step until the method ends or stalls."""
-        marks, idle = np.full(3, np.inf), 0
-        while ipm.steps < MOST_STEPS and idle < PATIENCE and self.steps < self.limit:
-            ipm.step()
+    def _interior_steps(self, path: RampPath, stage: Stage) -> Iterator[None]:
+        """Step until the method ends or stalls, or its time is up."""
+        for _ in steps(path) if self.steps < self.limit else ():
             self._count(stage)
-            if not (math.isfinite(ipm.error) and max(ipm.v_size, ipm.u_size) < 1e30):
-                return
             yield
-            measures = np.array([ipm.primal_residual, ipm.dual_residual, ipm.mu])
-            halved = (measures < 0.5 * marks) & (marks > ROUNDING)
-            marks[halved] = measures[halved]
-            idle = 0 if halved.any() else idle + (1 if ipm.error > NEAR_ROUNDING else 5)
+            if self.steps >= self.limit:
+                return
 
     def _from_interior(self, start: Point) -> Iterator[Point | Ray]:
-        ipm = self._interior_point(self.units.problem)
-        v, u, v_size, u_size = ipm.v, ipm.u, ipm.v_size, ipm.u_size
-        best, cross_at = (ipm.error, v, u), max(self.aim, FACE_ERROR)
-        for _ in self._interior_steps(ipm, Stage.INTERIOR):
-            self.seems_feasible |= ipm.primal_residual < FEASIBLE
-            if ipm.error < best[0]:
-                best = ipm.error, ipm.v, ipm.u
-            if ipm.error <= cross_at:
-                cross_at = FACE_RETRY * ipm.error
-                yield from self._cross_over(ipm)
-            if ipm.error <= NEAR_AIM * self.aim:
-                yield self.units.restore(ipm.v, ipm.u)
-            if ipm.u_size > RUNAWAY * u_size:
-                here = self.units.restore(ipm.v, ipm.u)
-                for multipliers in (ipm.u, ipm.u - u):
-                    yield Ray(here, dy=self.units.multiplier(ipm.ramps, multipliers))
-            if ipm.v_size > RUNAWAY * v_size:
-                here = Point(start.x, self.units.restore(ipm.v, ipm.u).y)
-                yield Ray(here, dx=self.units.direction(ipm.v - v))
-            v, u = ipm.v, ipm.u
+        path = self._path(self.units.problem)
+        v, u, v_size, u_size = path.v, path.u, path.v_size, path.u_size
+        best, cross_at = (path.error, v, u), max(self.aim, FACE_ERROR)
+        for _ in self._interior_steps(path, Stage.INTERIOR):
+            self.seems_feasible |= path.primal_residual < FEASIBLE
+            if path.error < best[0]:
+                best = path.error, path.v, path.u
+            if path.error <= cross_at:
+                cross_at = FACE_RETRY * path.error
+                yield from self._cross_over(path)
+            if path.error <= NEAR_AIM * self.aim:
+                yield self.units.restore(path.v, path.u)
+            if path.u_size > RUNAWAY * u_size:
+                here = self.units.restore(path.v, path.u)
+                for multipliers in (path.u, path.u - u):
+                    yield Ray(here, dy=self.units.multiplier(path.ramps, multipliers))
+            if path.v_size > RUNAWAY * v_size:
+                here = Point(start.x, self.units.restore(path.v, path.u).y)
+                yield Ray(here, dx=self.units.direction(path.v - v))
+            v, u = path.v, path.u
         yield self.units.restore(*best[1:])
 
     def _least_violation(self, start: Point) -> Iterator[Ray]:
         if self.limit < math.inf or self.seems_feasible or not self.units.graph.rows.size:
             return
-        ipm = self._interior_point(self.units.problem.least_violation())
-        for _ in self._interior_steps(ipm, Stage.LEAST_VIOLATION):
-            if ipm.value > 0 and ipm.dual_residual < 1e-5 * ipm.value:
-                yield Ray(start, dy=self.units.multiplier(ipm.ramps, ipm.u))
-            if ipm.error < NEAR_ROUNDING:
+        path = self._path(self.units.problem.least_violation())
+        for _ in self._interior_steps(path, Stage.LEAST_VIOLATION):
+            if path.value > 0 and path.dual_residual < 1e-5 * path.value:
+                yield Ray(start, dy=self.units.multiplier(path.ramps, path.u))
+            if path.error < NEAR_ROUNDING:
                 return

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from cvxadmm.finish.cones.exponential import Exponential
 from cvxadmm.finish.cones.nonnegative import Orthant
 from cvxadmm.finish.cones.power import PowerCones
+from cvxadmm.finish.cones.product import ConeProduct, unscale
 from cvxadmm.finish.cones.second_order import SecondOrder
 from cvxadmm.finish.cones.semidefinite import Semidefinite
 from cvxadmm.finish.conic import schur
@@ -23,6 +24,19 @@ def scaled_cones(kind, count, width, rng):
     return cones, 3 * s, multiplier
 
 
+def unscaled(cones, a, transposed=False):
+    """W⁻¹a or W⁻ᵀa, for the second of two such batches."""
+    both, out = ConeProduct([cones, cones]), np.empty(2 * a.size)
+    unscale(both.batches, both.inverse_scaling(), np.append(0 * a, a), transposed, out)
+    return out[a.size :]
+
+
+def longest(cones, d):
+    """The step along d from s, and along 2d from λ."""
+    change = np.array([d, 2 * d, cones.scale(d), unscaled(cones, 2 * d, True)])
+    return cones.longest(change, (100.0, 100.0))
+
+
 BATCHES = [(Orthant, 400, 1), (SecondOrder, 90, 4), (Semidefinite, 60, 6), (Semidefinite, 2, 210)]
 EVERY = [*BATCHES, (SecondOrder, 7, 30), (Exponential, 50, 3), (power_cones, 50, 3)]
 
@@ -35,23 +49,31 @@ def test_the_scaling_meets_its_definition(batch):
     np.testing.assert_allclose(cones.scale(s), cones.centre, atol=1e-12)
     np.testing.assert_allclose(cones.scale(cones.centre, transposed=True), multiplier, atol=1e-12)
     for transposed in (False, True):
-        np.testing.assert_allclose(cones.unscale(cones.scale(d, transposed), transposed), d, 1e-8)
-    step = cones.longest(np.array([d, 0 * d, cones.scale(d), 0 * d]), 100.0)
-    cones.rescale(s + 0.999 * step * d, multiplier)
-    with pytest.raises(np.linalg.LinAlgError):
-        cones.rescale(s + 1.01 * step * d, multiplier)
+        np.testing.assert_allclose(unscaled(cones, cones.scale(d, transposed), transposed), d, 1e-8)
+    primal, dual = longest(cones, d)
+    cones.rescale(s + 0.999 * primal * d, multiplier + 0.999 * dual * 2 * d)
+    for outside in (s + 1.01 * primal * d, multiplier), (s, multiplier + 1.01 * dual * 2 * d):
+        with pytest.raises(np.linalg.LinAlgError):
+            cones.rescale(*outside)
+
+
+def jordan_product(cones, a, b):
+    if isinstance(cones, Semidefinite):
+        return cones.pack(cones.unpack(a) @ cones.unpack(b))
+    a, b = a.reshape(-1, cones.width), b.reshape(-1, cones.width)
+    return np.column_stack([(a * b).sum(1), a[:, :1] * b[:, 1:] + b[:, :1] * a[:, 1:]]).ravel()
 
 
 @pytest.mark.parametrize("batch", BATCHES)
-def test_the_jordan_algebra(batch):
+def test_the_target_solves_its_equation_in_the_jordan_algebra(batch):
     rng = np.random.default_rng(0)
-    cones, _, multiplier = scaled_cones(*batch, rng)
-    d = rng.standard_normal(cones.size)
-    np.testing.assert_allclose(cones.product(cones.centre, cones.divide(d)), d, atol=1e-12)
-    edge = cones.approach(d) * cones.centre
-    cones.rescale(1.001 * edge + d, multiplier)
-    with pytest.raises(np.linalg.LinAlgError):
-        cones.rescale(0.999 * edge + d, multiplier)
+    cones = scaled_cones(*batch, rng)[0]
+    ds, d_multiplier = rng.standard_normal((2, cones.size))
+    scaled = cones.scale(ds), unscaled(cones, d_multiplier, True)
+    target = cones.target(0.7, np.array([ds, d_multiplier, *scaled]))
+    wanted = 0.7 * cones.identity - jordan_product(cones, *scaled)
+    found = jordan_product(cones, cones.centre, cones.centre + target)
+    np.testing.assert_allclose(found, wanted, atol=1e-11)
 
 
 @pytest.mark.parametrize("batch", EVERY)
@@ -75,9 +97,9 @@ def test_a_frame_keeps_the_boundary(batch):
     cones, s, multiplier = scaled_cones(*batch, rng)
     first, second = (sp.csr_array((v, (i, j))) for v, i, j in cones.frame(s, multiplier))
     T, d = second @ first, rng.standard_normal(cones.size)
-    before = cones.longest(np.array([d, 0 * d, cones.scale(d), 0 * d]), 100.0)
+    before = longest(cones, d)[0]
     cones.rescale(T @ s, multiplier)
-    after = cones.longest(np.array([T @ d, 0 * d, cones.scale(T @ d), 0 * d]), 100.0)
+    after = longest(cones, T @ d)[0]
     assert after == pytest.approx(before, rel=1e-9)
 
 
@@ -95,7 +117,7 @@ def test_the_target_follows_the_barrier(kind):
     rng, h = np.random.default_rng(0), 1e-3
     cones, s, multiplier = scaled_cones(kind, 1, 3, rng)
     np.testing.assert_allclose(-gradient(cones.identity), cones.identity, atol=1e-12)
-    shadow = cones.unscale(cones.unscale(-gradient(s), transposed=True))
+    shadow = unscaled(cones, unscaled(cones, -gradient(s), transposed=True))
     np.testing.assert_allclose(-gradient(shadow), multiplier, atol=1e-9)
     u, v = rng.standard_normal((2, 3))
     bent = (gradient(s + h * v) - gradient(s - h * v)) / (2 * h)

@@ -332,7 +332,7 @@ def test_an_interior_pair_is_not_optimal():
 def test_either_factorisation_goes_on_in_fitted_units(monkeypatch, model, kind):
     """Each run is cut short, so only the points that are handed on can reach the optimum."""
     monkeypatch.setattr(finish, "cheapest_kkt", kind)
-    monkeypatch.setattr(finish, "MOST_STEPS", 5)
+    monkeypatch.setattr(finish.HomogeneousPath, "most_steps", 5)
     problem = model(np.random.default_rng(0))
     expected = problem.solve(solver="CLARABEL")
     assert problem.solve(**ALONE) == pytest.approx(expected, rel=2e-5)

@@ -6,7 +6,7 @@ from finish_models import ELEMENTWISE, PRECISE, degenerate_lp, finish_notes, fit
 
 import cvxadmm
 from cvxadmm import prox
-from cvxadmm.finish.interior_point import InteriorPoint
+from cvxadmm.finish.ramp_path import RampPath
 from cvxadmm.finish.semismooth import SemismoothNewton
 from cvxadmm.forms import graph
 from cvxadmm.support.clock import TimeUp
@@ -57,7 +57,7 @@ def test_a_quadratic_with_no_constraint_is_finished():
 def test_the_note_counts_the_steps_that_ran(monkeypatch):
     calls = []
     for kind, name in (
-        (InteriorPoint, "step"),
+        (RampPath, "factor"),
         (SemismoothNewton, "step"),
         (SemismoothNewton, "jump"),
     ):
@@ -71,7 +71,7 @@ def test_the_note_counts_the_steps_that_ran(monkeypatch):
     result = solve(degenerate_lp()[0])
     (note,) = finish_notes(result)
     assert result.plan.polished and f"after iteration {result.iterations} " in note
-    interior, semismooth = calls.count(InteriorPoint), calls.count(SemismoothNewton)
+    interior, semismooth = calls.count(RampPath), calls.count(SemismoothNewton)
     steps = f"{interior} interior-point steps, then {semismooth} semismooth Newton steps"
     assert note.endswith(steps)
 
@@ -119,7 +119,7 @@ def test_a_time_limit_inside_it_is_a_user_limit(monkeypatch):
     def out_of_time(self):
         raise TimeUp
 
-    monkeypatch.setattr(InteriorPoint, "step", out_of_time)
+    monkeypatch.setattr(RampPath, "factor", out_of_time)
     result = solve(degenerate_lp()[0])
     assert result.status == "user_limit" and finish_notes(result) and not result.plan.polished
 

@@ -10,8 +10,9 @@ from cvxadmm.context.options import Options
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish import PiecewiseFinish
 from cvxadmm.finish.equations import Equations
-from cvxadmm.finish.interior_point import InteriorPoint
+from cvxadmm.finish.interior_point import step
 from cvxadmm.finish.problem import GraphUnits
+from cvxadmm.finish.ramp_path import RampPath
 from cvxadmm.finish.semismooth import SemismoothNewton, exact_step
 from cvxadmm.forms.graph import Graph
 from cvxadmm.model import Point
@@ -61,11 +62,12 @@ def test_refinement_removes_the_regularisation(rows, size):
 def test_interior_point_alone_reaches_the_optimum(loss, rows, size):
     problem = fit(ELEMENTWISE[loss], rows=rows, size=size)
     equations, measure = prepare(problem)
-    ipm = InteriorPoint(equations, correctors=1)
-    while ipm.error > 1e-11 and ipm.steps < 30:
-        ipm.step()
-    assert ipm.error <= 1e-11
-    assert measure(ipm).objective == pytest.approx(problem.solve(**PRECISE), rel=1e-8)
+    path = RampPath(equations, correctors=1)
+    for _ in range(30):
+        if path.error > 1e-11:
+            step(path)
+    assert path.error <= 1e-11
+    assert measure(path).objective == pytest.approx(problem.solve(**PRECISE), rel=1e-8)
 
 
 @pytest.mark.parametrize("loss", ELEMENTWISE)
@@ -85,10 +87,10 @@ def test_semismooth_newton_alone_reaches_the_optimum(loss):
 def test_crossover_gains_digits_on_a_degenerate_lp(seed):
     problem, optimum = degenerate_lp(seed)
     equations, measure = prepare(problem)
-    ipm = InteriorPoint(equations)
-    while ipm.error > 1e-7:
-        ipm.step()
-    newton = SemismoothNewton(equations, ipm.v[: ipm.problem.n], ipm.face(), 1e-6)
+    path = RampPath(equations)
+    while path.error > 1e-7:
+        step(path)
+    newton = SemismoothNewton(equations, path.v[: path.problem.n], path.face(), 1e-6)
     newton.jump()
     for _ in range(3):
         newton.step()

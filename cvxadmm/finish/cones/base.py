@@ -3,6 +3,10 @@
 For s inside a cone and λ inside its dual, a scaling W has Ws = W⁻ᵀλ. That common point is the
 `centre`, and Newton's equation for the central path is W·ds + W⁻ᵀ·dλ = target.
 
+A symmetric cone has a Jordan product ∘, and the central path s∘λ = μe. Its W is Nesterov and
+Todd's. With the predictor's ds and dλ, centre∘(centre + target) = μe − (W·ds)∘(W⁻ᵀ·dλ). See
+Vandenberghe, "The CVXOPT linear and quadratic cone program solvers".
+
 A *pair* is an array with the four rows s, λ, Ws and W⁻ᵀλ, or a change in those.
 """
 
@@ -17,6 +21,8 @@ from cvxadmm.support.arrays import Array, Indices
 S, MULTIPLIER, SCALED_S, SCALED_MULTIPLIER = range(4)
 #: The values, rows and columns of a sparse matrix.
 Triplets = tuple[Array, Indices, Indices]
+#: A step length for s, and one for λ.
+Lengths = tuple[float, float]
 
 
 class BlockPattern(NamedTuple):
@@ -73,16 +79,20 @@ class Cones(ABC):
         """Wa, or Wᵀa."""
 
     @abstractmethod
-    def unscale(self, a: Array, transposed: bool = False) -> Array:
-        """W⁻¹a, or W⁻ᵀa."""
+    def inverse_scaling(self) -> Array:
+        """The numbers of W⁻ᵀ: by default a full block for each cone. See `product.unscale`."""
 
     @abstractmethod
     def target(self, mu: float, predicted: Array) -> Array:
         """The target that leads to the central path at μ, given the predictor's change."""
 
     @abstractmethod
-    def longest(self, change: Array, limit: float) -> float:
-        """The step along a change of the pair that reaches the boundary, or `limit` if less."""
+    def longest(self, change: Array, limits: Lengths) -> Lengths:
+        """The steps along a change of the pair that reach the boundary, or the limits if less."""
+
+    def recentring(self, mu: float, change: Array, lengths: Lengths) -> Array:
+        """A change of target that keeps such a step near the path at μ. Only an orthant has one."""
+        return np.zeros(self.size)
 
     @cached_property
     def upper_triangle(self) -> tuple[Indices, Indices]:
@@ -99,36 +109,6 @@ class Cones(ABC):
     @abstractmethod
     def inverse_hessian(self) -> tuple[Array, Array]:
         """The diagonal of (WᵀW)⁻¹, and the entries of its `block_pattern`."""
-
-
-class SymmetricCones(Cones):
-    """Cones with a Jordan product ∘, whose central path is s∘λ = μe.
-
-    W is Nesterov and Todd's. See Vandenberghe, "The CVXOPT linear and quadratic cone program
-    solvers".
-    """
-
-    self_dual = True
-
-    @abstractmethod
-    def product(self, a: Array, b: Array) -> Array:
-        """a∘b."""
-
-    @abstractmethod
-    def divide(self, a: Array) -> Array:
-        """The b with centre∘b = a."""
-
-    @abstractmethod
-    def approach(self, d: Array) -> float:
-        """The least t for which t·centre + d is in the cones."""
-
-    def target(self, mu: float, predicted: Array) -> Array:
-        second_order = self.product(predicted[SCALED_S], predicted[SCALED_MULTIPLIER])
-        return self.divide(mu * self.identity - second_order) - self.centre
-
-    def longest(self, change: Array, limit: float) -> float:
-        primal, dual = self.approach(change[SCALED_S]), self.approach(change[SCALED_MULTIPLIER])
-        return 1 / max(primal, dual, 1 / limit)
 
 
 def diagonal(values: Array) -> Triplets:

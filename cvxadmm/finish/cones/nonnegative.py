@@ -1,16 +1,56 @@
 """The nonnegative orthant."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.finish.cones.base import SymmetricCones, Triplets, diagonal, require_inside
+from cvxadmm.finish.cones.base import (
+    MULTIPLIER,
+    Cones,
+    Lengths,
+    S,
+    Triplets,
+    diagonal,
+    require_inside,
+)
 from cvxadmm.linsolve.system import CALL
-from cvxadmm.support.arrays import Array
+from cvxadmm.support.arrays import Array, compiled
+
+# A product sλ within this factor of μ is well enough centred.
+NEIGHBOURHOOD = 10.0
 
 
-class Orthant(SymmetricCones):
-    """s ≥ 0. W is the diagonal √(λ/s)."""
+@compiled
+def _find_scaling(s: Array, multiplier: Array, factors: Array, centre: Array) -> bool:
+    inside = True
+    for i in range(s.size):
+        inside &= (s[i] > 0.0) & (multiplier[i] > 0.0)
+        factors[i] = math.sqrt(multiplier[i] / s[i])
+        centre[i] = factors[i] * s[i]
+    return inside
+
+
+@compiled
+def _target(centre: Array, mu: float, ds: Array, d_multiplier: Array) -> Array:
+    out = np.empty(centre.size)
+    for i in range(centre.size):
+        out[i] = (mu - ds[i] * d_multiplier[i]) / centre[i] - centre[i]
+    return out
+
+
+@compiled
+def _reach(a: Array, d: Array, t: float) -> float:
+    for i in range(a.size):
+        if a[i] + t * d[i] < 0.0:
+            t = -a[i] / d[i]
+    return t
+
+
+class Orthant(Cones):
+    """s ≥ 0. W is the diagonal √(λ/s). Of a pair, it reads only s and λ."""
+
+    self_dual = True
 
     @cached_property
     def identity(self) -> Array:
@@ -24,24 +64,29 @@ class Orthant(SymmetricCones):
         return diagonal(self.identity), diagonal(np.sqrt(multiplier / s))
 
     def rescale(self, s: Array, multiplier: Array) -> None:
-        require_inside(np.minimum(s, multiplier).min() > 0)
-        self.factors = np.sqrt(multiplier / s)
-        self.centre = self.factors * s
+        self.s, self.multiplier = s, multiplier
+        self.factors, self.centre = np.empty(s.size), np.empty(s.size)
+        require_inside(_find_scaling(s, multiplier, self.factors, self.centre))
 
     def scale(self, a: Array, transposed: bool = False) -> Array:
         return self.factors * a
 
-    def unscale(self, a: Array, transposed: bool = False) -> Array:
-        return a / self.factors
+    def inverse_scaling(self) -> Array:
+        return np.reciprocal(self.factors)
 
-    def product(self, a: Array, b: Array) -> Array:
-        return a * b
+    def target(self, mu: float, predicted: Array) -> Array:
+        return _target(self.centre, mu, predicted[S], predicted[MULTIPLIER])
 
-    def divide(self, a: Array) -> Array:
-        return a / self.centre
+    def longest(self, change: Array, limits: Lengths) -> Lengths:
+        primal = _reach(self.s, change[S], limits[0])
+        return primal, _reach(self.multiplier, change[MULTIPLIER], limits[1])
 
-    def approach(self, d: Array) -> float:
-        return -float((d / self.centre).min())
+    def recentring(self, mu: float, change: Array, lengths: Lengths) -> Array:
+        """See Gondzio, "Multiple centrality corrections in a primal-dual method"."""
+        s = self.s + lengths[0] * change[S]
+        products = s * (self.multiplier + lengths[1] * change[MULTIPLIER])
+        pull = np.clip(products, mu / NEIGHBOURHOOD, mu * NEIGHBOURHOOD) - products
+        return np.maximum(pull, -mu * NEIGHBOURHOOD) / self.centre
 
     def inverse_hessian(self) -> tuple[Array, Array]:
-        return 1 / self.factors**2, np.zeros(0)
+        return self.s / self.multiplier, np.zeros(0)

@@ -11,10 +11,11 @@ Hessian −k·eeᵀ of rank one. Each e_i is ±1/s_i or 0, and k is a multiple o
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.finish.cones.base import MULTIPLIER, Cones, S, require_inside
+from cvxadmm.finish.cones.base import MULTIPLIER, Cones, Lengths, S, require_inside
 from cvxadmm.linsolve.system import CALL
 from cvxadmm.support.arrays import Array, compiled
 
@@ -62,8 +63,8 @@ def _apply(blocks: Array, k: int, a: Triple, transposed: bool) -> Triple:
 
 
 @compiled
-def _multiply(blocks: Array, a: Array, transposed: bool) -> Array:
-    out = np.empty(a.size)
+def multiply(blocks: Array, a: Array, transposed: bool, out: Array) -> Array:
+    """Each 3 × 3 block, or its transpose, times its part of a."""
     for k in range(blocks.shape[0]):
         out[3 * k], out[3 * k + 1], out[3 * k + 2] = _apply(blocks, k, _triple(a, k), transposed)
     return out
@@ -98,13 +99,15 @@ def _find_roots(table: Array, R: Array, inverse: Array) -> None:
 @compiled
 def _find_scaling(
     s: Array, multiplier: Array, shadow: Array, R: Array, inverse: Array, W: Array, back: Array
-) -> None:
+) -> bool:
     """Fill in W and back = W⁻ᵀ. In the coordinates of R, where λ̃ = s, the rows of W are
 
     λ/√⟨s, λ⟩,   δλ/√⟨δs, δλ⟩,   and √μ times the unit normal to s and s̃,
 
     with δs = s − μs̃ and δλ = λ − μλ̃. On the path, the last two are any that are normal to s.
+    Returns whether they are all finite.
     """
+    total = 0.0
     for k in range(R.shape[0]):
         a = _apply(R, k, _triple(s, k), False)
         b = _apply(inverse, k, _triple(multiplier, k), True)
@@ -123,6 +126,8 @@ def _find_scaling(
             W[k, i, 0], W[k, i, 1], W[k, i, 2] = _apply(R, k, rows[i], True)
             x, y, z = _apply(inverse, k, _cross(rows[(i + 1) % 3], rows[(i + 2) % 3]), False)
             back[k, i, 0], back[k, i, 1], back[k, i, 2] = x / volume, y / volume, z / volume
+        total += volume
+    return math.isfinite(total)
 
 
 @compiled
@@ -176,29 +181,35 @@ class NonsymmetricCones(Cones):
     def cost(self) -> float:
         return 1500.0 * self.count + 40 * CALL
 
+    @cached_property
+    def _room(self) -> tuple[Array, ...]:
+        """For the table, s̃, R, R⁻¹, W and W⁻ᵀ. Entries that are never written stay zero."""
+        table = np.zeros((self.count, TABLE_ROWS, 3))
+        return table, np.empty(self.size), *np.zeros((4, self.count, 3, 3))
+
     def rescale(self, s: Array, multiplier: Array) -> None:
         self.s, self.multiplier = s, multiplier
-        self.table, shadow = np.zeros((self.count, TABLE_ROWS, 3)), np.empty(self.size)
+        self.table, shadow, R, self.inverse_root, self.W, self.back = self._room
         require_inside(self.describe(s, multiplier, self.table, shadow))
-        R, self.inverse_root, self.W, self.back = np.zeros((4, self.count, 3, 3))
         _find_roots(self.table, R, self.inverse_root)
-        _find_scaling(s, multiplier, shadow, R, self.inverse_root, self.W, self.back)
+        require_inside(
+            _find_scaling(s, multiplier, shadow, R, self.inverse_root, self.W, self.back)
+        )
         self.centre = self.scale(s)
-        require_inside(math.isfinite(self.centre.sum()))
 
     def scale(self, a: Array, transposed: bool = False) -> Array:
-        return _multiply(self.W, a, transposed)
+        return multiply(self.W, a, transposed, np.empty(a.size))
 
-    def unscale(self, a: Array, transposed: bool = False) -> Array:
-        return _multiply(self.back, a, not transposed)
+    def inverse_scaling(self) -> Array:
+        return self.back.ravel()
 
     def target(self, mu: float, predicted: Array) -> Array:
         aim = _aim(self.table, self.inverse_root, mu, predicted[S], predicted[MULTIPLIER])
-        return self.unscale(aim, transposed=True) - self.centre
+        return multiply(self.back, aim, False, aim) - self.centre
 
-    def longest(self, change: Array, limit: float) -> float:
-        limit = self.reach(self.s, change[S], False, limit)
-        return self.reach(self.multiplier, change[MULTIPLIER], True, limit)
+    def longest(self, change: Array, limits: Lengths) -> Lengths:
+        primal = self.reach(self.s, change[S], False, limits[0])
+        return primal, self.reach(self.multiplier, change[MULTIPLIER], True, limits[1])
 
     def inverse_hessian(self) -> tuple[Array, Array]:
         return _gram(self.back)

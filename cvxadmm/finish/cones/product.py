@@ -4,8 +4,36 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxadmm.finish.cones.base import BlockPattern, Cones, Triplets, joined
-from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.finish.cones.base import BlockPattern, Cones, Lengths, Triplets, joined
+from cvxadmm.finish.cones.nonsymmetric import multiply
+from cvxadmm.finish.cones.second_order import SecondOrder, boost
+from cvxadmm.support.arrays import Array, Indices, compiled
+
+
+@compiled
+def unscale(batches: Indices, numbers: Array, a: Array, transposed: bool, out: Array) -> None:
+    """out ← W⁻¹a or W⁻ᵀa, given a product's `batches` and `inverse_scaling`."""
+    first = 0
+    for k in range(batches.shape[0]):
+        count, width, is_boost = batches[k, 0], batches[k, 1], batches[k, 2]
+        size = count * width
+        part, image = a[first : first + size], out[first : first + size]
+        used = size + count if is_boost else size * width
+        if is_boost:
+            boost(numbers[:size], numbers[size:used], part, -1.0, image)
+        elif width == 1:
+            for i in range(size):
+                image[i] = numbers[i] * part[i]
+        elif width == 3:
+            multiply(numbers[:used].reshape(count, 3, 3), part, not transposed, image)
+        else:
+            for i in range(size):
+                head, total = i - i % width, 0.0
+                start, stride = (i * width, 1) if transposed else (head * width + i - head, width)
+                for j in range(width):
+                    total += numbers[start + j * stride] * part[head + j]
+                image[i] = total
+        first, numbers = first + size, numbers[used:]
 
 
 class ConeProduct(Cones):
@@ -53,16 +81,21 @@ class ConeProduct(Cones):
     def scale(self, a: Array, transposed: bool = False) -> Array:
         return np.concatenate([batch.scale(a[at], transposed) for batch, at in self.parts])
 
-    def unscale(self, a: Array, transposed: bool = False) -> Array:
-        return np.concatenate([batch.unscale(a[at], transposed) for batch, at in self.parts])
+    @cached_property
+    def batches(self) -> Indices:
+        """A row for each: its count, its width, and whether its W is a boost."""
+        return np.array([(b.count, b.width, isinstance(b, SecondOrder)) for b, _ in self.parts])
+
+    def inverse_scaling(self) -> Array:
+        return np.concatenate([batch.inverse_scaling() for batch, _ in self.parts])
 
     def target(self, mu: float, predicted: Array) -> Array:
         return np.concatenate([batch.target(mu, predicted[:, at]) for batch, at in self.parts])
 
-    def longest(self, change: Array, limit: float) -> float:
+    def longest(self, change: Array, limits: Lengths) -> Lengths:
         for batch, at in self.parts:
-            limit = batch.longest(change[:, at], limit)
-        return limit
+            limits = batch.longest(change[:, at], limits)
+        return limits
 
     def block_pattern(self) -> BlockPattern:
         """The batches' extra rows come last."""

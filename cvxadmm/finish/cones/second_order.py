@@ -7,9 +7,12 @@ import numpy as np
 
 from cvxadmm.finish.cones.base import (
     MULTIPLIER,
+    SCALED_MULTIPLIER,
+    SCALED_S,
     BlockPattern,
+    Cones,
+    Lengths,
     S,
-    SymmetricCones,
     Triplets,
     diagonal,
     joined,
@@ -21,12 +24,14 @@ from cvxadmm.support.arrays import Array, compiled
 # Beyond this width, a diagonal and two more rows have fewer entries than a full block.
 WIDEST_BLOCK = 5
 
+at = np.uint64  # unsigned indices spare the compiled code its test for negative ones
+
 
 @compiled
 def _tails(a: Array, b: Array, first: int, width: int) -> float:
     """The inner product of the tails of the cone that starts at `first`."""
     total = 0.0
-    for j in range(first + 1, first + width):
+    for j in range(at(first + 1), at(first + width)):
         total += a[j] * b[j]
     return total
 
@@ -51,56 +56,90 @@ def _find_scaling(s: Array, dual: Array, axis: Array, stretch: Array, determinan
 
 
 @compiled
-def _boost(axis: Array, stretch: Array, a: Array, sign: float) -> Array:
+def boost(axis: Array, stretch: Array, a: Array, sign: float, out: Array) -> Array:
     """The stretch times the hyperbolic rotation of (1, 0) to `axis`; its inverse if sign is −1."""
-    out, width = np.empty(a.size), a.size // stretch.size
+    width = a.size // stretch.size
     for k in range(stretch.size):
         h, factor = k * width, stretch[k] if sign > 0.0 else 1.0 / stretch[k]
         head = axis[h] * a[h] + sign * _tails(axis, a, h, width)
         along = sign * (head + a[h]) / (1.0 + axis[h])
         out[h] = factor * head
-        for j in range(h + 1, h + width):
+        for j in range(at(h + 1), at(h + width)):
             out[j] = factor * (a[j] + along * axis[j])
     return out
 
 
 @compiled
-def _product(a: Array, b: Array, width: int) -> Array:
-    out = np.empty(a.size)
-    for h in range(0, a.size, width):
-        out[h] = a[h] * b[h] + _tails(a, b, h, width)
-        for j in range(h + 1, h + width):
-            out[j] = a[h] * b[j] + b[h] * a[j]
-    return out
-
-
-@compiled
-def _divide(centre: Array, determinant: Array, a: Array) -> Array:
+def _target(centre: Array, determinant: Array, mu: float, a: Array, b: Array) -> Array:
+    """With a∘b = (aᵀb, a₀·tail b + b₀·tail a), find μe − a∘b and divide it by the centre."""
     out, width = np.empty(a.size), a.size // determinant.size
     for k in range(determinant.size):
         h = k * width
-        out[h] = (centre[h] * a[h] - _tails(centre, a, h, width)) / determinant[k]
-        for j in range(h + 1, h + width):
-            out[j] = (a[j] - out[h] * centre[j]) / centre[h]
+        head = mu - a[h] * b[h] - _tails(a, b, h, width)
+        for j in range(at(h + 1), at(h + width)):
+            out[j] = -a[h] * b[j] - b[h] * a[j]
+        head = (centre[h] * head - _tails(centre, out, h, width)) / determinant[k]
+        out[h] = head - centre[h]
+        for j in range(at(h + 1), at(h + width)):
+            out[j] = (out[j] - head * centre[j]) / centre[h] - centre[j]
     return out
 
 
 @compiled
-def _approach(centre: Array, determinant: Array, d: Array) -> float:
-    """Rotate each centre to (1, 0), where the answer is ‖tail‖ − head of the rotated d."""
-    most, width = -np.inf, d.size // determinant.size
+def _reach(a: Array, determinant: Array, d: Array, limit: float) -> float:
+    """Rotate each a to (1, 0), where the step is 1 over ‖tail‖ − head of the rotated d."""
+    most, width = 1.0 / limit, d.size // determinant.size
     for k in range(determinant.size):
         h, size = k * width, math.sqrt(determinant[k])
-        head = (centre[h] * d[h] - _tails(centre, d, h, width)) / size
-        along, squares = (head + d[h]) / (size + centre[h]), 0.0
-        for j in range(h + 1, h + width):
-            squares += (d[j] - along * centre[j]) ** 2
+        head = (a[h] * d[h] - _tails(a, d, h, width)) / size
+        along, squares = (head + d[h]) / (size + a[h]), 0.0
+        for j in range(at(h + 1), at(h + width)):
+            squares += (d[j] - along * a[j]) ** 2
         most = max(most, (math.sqrt(squares) - head) / size)
-    return most
+    return 1.0 / most
 
 
-class SecondOrder(SymmetricCones):
+@compiled
+def _full_blocks(axis: Array, stretch: Array) -> tuple[Array, Array]:
+    """The diagonal of (2wwᵀ − J)/stretch² with w = J·axis, and the entries above it."""
+    width, slot = axis.size // stretch.size, 0
+    own, upper = np.empty(axis.size), np.empty(axis.size * (width - 1) // 2)
+    for k in range(stretch.size):
+        h, shrink = k * width, 1.0 / stretch[k] ** 2
+        for i in range(h, h + width):
+            sign = -1.0 if i == h else 1.0
+            own[i] = (2.0 * axis[i] ** 2 + sign) * shrink
+            for j in range(i + 1, h + width):
+                upper[slot] = 2.0 * sign * axis[i] * axis[j] * shrink
+                slot += 1
+    return own, upper
+
+
+@compiled
+def _low_rank_blocks(axis: Array, stretch: Array) -> tuple[Array, Array]:
+    """The same as D + uuᵀ − vvᵀ, where D − vvᵀ is definite: D with the two pivots, and v and u.
+
+    See Domahidi, Chu and Boyd, "ECOS: an SOCP solver for embedded systems".
+    """
+    size, count = axis.size, stretch.size
+    width, own, sides = size // count, np.empty(size + 2 * count), np.empty(2 * size)
+    for k in range(count):
+        h, shrink = k * width, 1.0 / stretch[k]
+        squares = 2.0 * axis[h] ** 2 - 1.0
+        corner = 0.5 / squares
+        head = math.sqrt(squares - corner)
+        v, u = -math.sqrt(2.0 + 2.0 * corner) / head * shrink, -2.0 * axis[h] / head * shrink
+        for j in range(h + 1, h + width):
+            own[j], sides[j], sides[size + j] = shrink**2, v * axis[j], u * axis[j]
+        own[h], sides[h], sides[size + h] = corner * shrink**2, 0.0, head * shrink
+        own[size + k], own[size + count + k] = 1.0, -1.0
+    return own, sides
+
+
+class SecondOrder(Cones):
     """WᵀW is stretch²·(2·axis·axisᵀ − J), where det axis = 1."""
+
+    self_dual = True
 
     @cached_property
     def signs(self) -> Array:
@@ -133,30 +172,29 @@ class SecondOrder(SymmetricCones):
         return mixed(np.ones(self.size), ones, ones), mixed(means, plus / 2, minus / 2)
 
     def rescale(self, s: Array, multiplier: Array) -> None:
-        self.axis, (self.stretch, self.determinant) = np.empty(s.size), np.empty((2, self.count))
+        self.numbers = np.empty(self.size + self.count)
+        self.axis, self.stretch = self.numbers[: self.size], self.numbers[self.size :]
+        self.determinant = np.empty(self.count)
         require_inside(_find_scaling(s, multiplier, self.axis, self.stretch, self.determinant))
         self.s, self.multiplier, self.centre = s, multiplier, self.scale(s)
+        squares = self.stretch**2
+        self.determinants = self.determinant / squares, self.determinant * squares
 
     def scale(self, a: Array, transposed: bool = False) -> Array:
-        return _boost(self.axis, self.stretch, a, 1.0)
+        return boost(self.axis, self.stretch, a, 1.0, np.empty(a.size))
 
-    def unscale(self, a: Array, transposed: bool = False) -> Array:
-        return _boost(self.axis, self.stretch, a, -1.0)
+    def inverse_scaling(self) -> Array:
+        """The axes, and then the stretches."""
+        return self.numbers
 
-    def product(self, a: Array, b: Array) -> Array:
-        return _product(a, b, self.width)
+    def target(self, mu: float, predicted: Array) -> Array:
+        scaled = predicted[SCALED_S], predicted[SCALED_MULTIPLIER]
+        return _target(self.centre, self.determinant, mu, *scaled)
 
-    def divide(self, a: Array) -> Array:
-        return _divide(self.centre, self.determinant, a)
-
-    def approach(self, d: Array) -> float:
-        return _approach(self.centre, self.determinant, d)
-
-    def longest(self, change: Array, limit: float) -> float:
+    def longest(self, change: Array, limits: Lengths) -> Lengths:
         # Near the boundary, rounding parts the scaled changes from s and λ, which must stay inside.
-        primal = _approach(self.s, self.determinant / self.stretch**2, change[S])
-        dual = _approach(self.multiplier, self.determinant * self.stretch**2, change[MULTIPLIER])
-        return 1 / max(primal, dual, 1 / limit)
+        primal = _reach(self.s, self.determinants[0], change[S], limits[0])
+        return primal, _reach(self.multiplier, self.determinants[1], change[MULTIPLIER], limits[1])
 
     def block_pattern(self) -> BlockPattern:
         if self.width <= WIDEST_BLOCK:
@@ -165,20 +203,5 @@ class SecondOrder(SymmetricCones):
         return BlockPattern(2 * self.count, np.tile(np.arange(self.size), 2), extra)
 
     def inverse_hessian(self) -> tuple[Array, Array]:
-        """With w = J·axis, 2wwᵀ − J is D + uuᵀ − vvᵀ, where D − vvᵀ is definite.
-
-        See Domahidi, Chu and Boyd, "ECOS: an SOCP solver for embedded systems".
-        """
-        w, shrink = self.axis.reshape(-1, self.width) * self.signs, 1 / self.stretch[:, None]
-        if self.width <= WIDEST_BLOCK:
-            (i, j), squares = self.upper_triangle, shrink**2
-            own = (2 * w**2 - self.signs) * squares
-            return own.ravel(), (w[:, i] * w[:, j] * (2 * squares)).ravel()
-        squares = 2 * w[:, :1] ** 2 - 1
-        corner = 0.5 / squares
-        head = np.sqrt(squares - corner)
-        u, v = w * (2 * w[:, :1] / head), w * (np.sqrt(2 + 2 * corner) / head)
-        D = np.ones(w.shape)
-        u[:, :1], v[:, :1], D[:, :1] = head, 0.0, corner
-        own = np.append(D * shrink**2, np.repeat([1.0, -1.0], self.count))
-        return own, np.append(v * shrink, u * shrink)
+        blocks = _full_blocks if self.width <= WIDEST_BLOCK else _low_rank_blocks
+        return blocks(self.axis, self.stretch)

@@ -8,7 +8,8 @@ import numpy as np
 from cvxadmm.finish.cones.base import (
     SCALED_MULTIPLIER,
     SCALED_S,
-    SymmetricCones,
+    Cones,
+    Lengths,
     Triplets,
     diagonal,
     require_inside,
@@ -26,8 +27,10 @@ def triangle(order: int) -> tuple[Indices, Indices, Array]:
     return i, j, np.where(i == j, 1.0, math.sqrt(2))
 
 
-class Semidefinite(SymmetricCones):
+class Semidefinite(Cones):
     """Packed S ⪰ 0. W takes S to QᵀSQ, and the centre is diagonal."""
+
+    self_dual = True
 
     def __init__(self, count: int, width: int) -> None:
         super().__init__(count, width)
@@ -77,15 +80,12 @@ class Semidefinite(SymmetricCones):
         self.rescale(pair[SCALED_S], pair[SCALED_MULTIPLIER])
         self.Q = earlier @ self.Q
 
-    def _congruence(self, Q: Array, a: Array, transposed: bool) -> Array:
-        Q = Q.mT if transposed else Q
+    def scale(self, a: Array, transposed: bool = False) -> Array:
+        Q = self.Q.mT if transposed else self.Q
         return self.pack(Q.mT @ self.unpack(a) @ Q)
 
-    def scale(self, a: Array, transposed: bool = False) -> Array:
-        return self._congruence(self.Q, a, transposed)
-
-    def unscale(self, a: Array, transposed: bool = False) -> Array:
-        return self._congruence(self._inverse(), a, transposed)
+    def inverse_scaling(self) -> Array:
+        return self.kronecker(self._inverse(), slice(None), np.arange(self.width)).ravel()
 
     def _inverse(self) -> Array:
         if self._inverse_of_q is None:
@@ -106,13 +106,13 @@ class Semidefinite(SymmetricCones):
         blocks, (i, j) = self.kronecker(G, slice(None), np.arange(self.width)), self.upper_triangle
         return blocks.diagonal(axis1=1, axis2=2).ravel(), blocks[:, i, j].ravel()
 
-    def product(self, a: Array, b: Array) -> Array:
-        return self.pack(self.unpack(a) @ self.unpack(b))
+    def target(self, mu: float, predicted: Array) -> Array:
+        product = self.unpack(predicted[SCALED_S]) @ self.unpack(predicted[SCALED_MULTIPLIER])
+        return (mu * self.identity - self.pack(product)) / self.means - self.centre
 
-    def divide(self, a: Array) -> Array:
-        return a / self.means
-
-    def approach(self, d: Array) -> float:
+    def longest(self, change: Array, limits: Lengths) -> Lengths:
         roots = np.sqrt(self.values)
-        seen = self.unpack(d) / (roots[:, :, None] * roots[:, None, :])
-        return -float(np.linalg.eigvalsh(seen)[:, 0].min())
+        seen = self.unpack(change[SCALED_S:]).reshape(2, -1, self.order, self.order)
+        seen /= roots[:, :, None] * roots[:, None, :]
+        primal, dual = (-np.linalg.eigvalsh(seen)[..., 0].min(axis=1)).tolist()
+        return 1 / max(primal, 1 / limits[0]), 1 / max(dual, 1 / limits[1])

@@ -194,11 +194,9 @@ class DenseKKT(KKT):
             self.factor_cost + sum(share.cost for share in self.shares) + self.cones.cost + products
         )
 
-    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array]:
-        return self.M @ unknowns, self._transposed @ multiplier, self.F @ unknowns
-
-    def curvature(self, unknowns: Array) -> Array:
-        return self.M @ unknowns + unknowns @ self.M
+    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array, Array]:
+        curved = self.M @ unknowns
+        return curved, self._transposed @ multiplier, self.F @ unknowns, curved + unknowns @ self.M
 
     def factor(self, state: Array, tau: float) -> None:
         schur = self.M.copy()
@@ -207,10 +205,10 @@ class DenseKKT(KKT):
         self._solve = _factorise(schur, not self.M[: self.n, self.n :].any(), self.tick)
         self.tick()
 
-    def approximate(self, right: Array, target: Array | None) -> tuple[Array, Array]:
+    def approximate(self, right: Array, target: Array) -> tuple[Array, Array]:
         """Only the dual equation is met inexactly, so refinement leaves no primal right side."""
         cones, dual, primal = self.cones, right[: self.size], right[self.size :]
-        if target is not None:
+        if target.size:
             scaled = cones.scale(primal)
             multiplier = cones.scale(target - scaled, transposed=True)
             dual = dual + self._transposed @ multiplier
@@ -218,11 +216,11 @@ class DenseKKT(KKT):
         s = self.F @ unknowns
         scaled_s = cones.scale(s)
         pair = [s, -cones.scale(scaled_s, transposed=True), scaled_s, -scaled_s]
-        if target is not None:
+        if target.size:
             for row, first in zip(pair, (primal, multiplier, scaled, target - scaled), strict=True):
                 row += first
         image = self.M @ unknowns - self._transposed @ pair[1]
-        return np.concatenate([unknowns, *pair]), np.concatenate([image, primal])
+        return np.concatenate([unknowns, *pair, (0.0, 0.0)]), np.concatenate([image, primal])
 
     def enter(self, point: ConePoint) -> tuple[Array, Array, Array]:
         z, y, s, multiplier = point

@@ -11,11 +11,11 @@ import numpy as np
 from cvxadmm.context.setup import Setup
 from cvxadmm.finish.cones.semidefinite import Semidefinite
 from cvxadmm.finish.conic.dense_kkt import DenseKKT
-from cvxadmm.finish.conic.interior_point import ConicInteriorPoint
+from cvxadmm.finish.conic.homogeneous import HomogeneousPath
 from cvxadmm.finish.conic.kkt import KKT
 from cvxadmm.finish.conic.program import ConePoint, ConeProgram
 from cvxadmm.finish.conic.sparse_kkt import SparseKKT
-from cvxadmm.finish.interior_point import INTERIOR_POINT
+from cvxadmm.finish.interior_point import INTERIOR_POINT, steps
 from cvxadmm.finish.piecewise import Ray
 from cvxadmm.finish.rules import cone_entries
 from cvxadmm.forms.graph import Graph
@@ -29,9 +29,6 @@ from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.wrappers import grouped, unshifted
 from cvxadmm.support.arrays import Array, Mask, dot
 
-# The method gives up after so many steps, or once none of its measures has halved for PATIENCE of
-# them. Each costs a factorisation, and after a stall ADMM may still gain digits.
-MOST_STEPS, PATIENCE = 100, 8
 # Operations and bytes that forming the program takes for each entry of the data.
 FORMING, ENTRY_BYTES = 400.0, 200.0
 # A step costs at least this much for each entry of a term.
@@ -165,10 +162,10 @@ class ConeFinish:
         If the steps end before that, then the last points whose error may be below `enough`.
         """
         aim = aim if self.step_cost <= CHEAP_STEP else max(aim, enough)
-        ipm = ConicInteriorPoint(self.kkt)
+        path = HomogeneousPath(self.kkt)
         while True:
             self.runs += 1
-            guide = yield from self._run(ipm, start, aim, enough)
+            guide = yield from self._run(path, start, aim, enough)
             if guide is None or self.limit < math.inf or self.runs == MOST_RUNS:
                 return
             self.program, guide = self.program.fitted(guide)
@@ -177,52 +174,39 @@ class ConeFinish:
             if not self.kkt.step_cost <= 4 * self.step_cost:
                 return
             try:
-                ipm = ConicInteriorPoint(self.kkt, guide)
+                path = HomogeneousPath(self.kkt, guide)
             except np.linalg.LinAlgError:
                 return
-
-    def _steps(self, ipm: ConicInteriorPoint) -> Iterator[None]:
-        """Step until the method ends or stalls."""
-        marks, idle, last = np.full(3, np.inf), 0, self.steps + MOST_STEPS
-        while self.steps < min(last, self.limit) and idle < PATIENCE and ipm.mu > 1e-25:
-            try:
-                ipm.step()
-            except np.linalg.LinAlgError:
-                return
-            self.steps += 1
-            self.tick()
-            if not math.isfinite(ipm.error + ipm.mu):
-                return
-            measures = np.array([ipm.error, ipm.ray_error, max(ipm.mu, 1e-10)])
-            halved = measures < 0.5 * marks
-            marks[halved], idle = measures[halved], 0 if halved.any() else idle + 1
-            yield
 
     def _run(
-        self, ipm: ConicInteriorPoint, start: Point, aim: float, enough: float
+        self, path: HomogeneousPath, start: Point, aim: float, enough: float
     ) -> Generator[Point | Ray, None, ConePoint | None]:
         """One run's candidates. Returns the point to fit the next run's units to."""
         guide, guided, farthest, ratio = None, False, None, DRIFTING
-        skipped: deque[ConePoint] = deque(maxlen=PATIENCE)
-        for _ in self._steps(ipm):
-            point = ipm.solution()
-            if ipm.mu > LEAST_GUIDE and not (guided and ipm.error <= GUIDE_ERROR):
-                guide, guided = point, ipm.error <= GUIDE_ERROR
-            if ipm.ray_error < ratio:
-                ratio, farthest = ipm.ray_error, point
-            if ipm.tau < RUNAWAY * ipm.kappa:
-                yield from self._rays(start, point, final=False)
-            elif ipm.error <= aim:
-                yield from self._points(*self.program.restore(point))
-            elif ipm.error <= enough:
-                skipped.appendleft(point)
+        skipped: deque[Array] = deque(maxlen=path.patience)
+        for _ in steps(path):
+            self.steps += 1
+            self.tick()
+            state = path.state
+            if path.mu > LEAST_GUIDE and not (guided and path.error <= GUIDE_ERROR):
+                guide, guided = state, path.error <= GUIDE_ERROR
+            if path.ray_error < ratio:
+                ratio, farthest = path.ray_error, state
+            if path.tau < RUNAWAY * path.kappa:
+                yield from self._rays(start, path.point(state), final=False)
+            elif path.error <= aim:
+                yield from self._points(*self.program.restore(path.point(state)))
+            elif path.error <= enough:
+                skipped.appendleft(state)
+            if self.steps >= self.limit:
+                break
         self.offered += HEAD_START  # no better iterate will come
-        for point in skipped:
+        for state in skipped:
             if self.limit == math.inf:
-                yield from self._points(*self.program.restore(point))
+                yield from self._points(*self.program.restore(path.point(state)))
         if farthest is not None and self.limit == math.inf:
-            yield from self._rays(start, farthest, final=True)
-        return guide
+            yield from self._rays(start, path.point(farthest), final=True)
+        return None if guide is None else path.point(guide)
 
     def _rays(self, start: Point, point: ConePoint, final: bool) -> tuple[Ray, Ray]:
         v, u = self.program.restore(point)

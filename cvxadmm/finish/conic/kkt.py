@@ -6,7 +6,8 @@ Newton's equations for them are
 
     M·dξ − Fᵀ·dλ = dual,   ds − F·dξ = primal,   W·ds + W⁻ᵀ·dλ = target.
 
-A *state* is one vector: ξ, and then the four rows of a pair. A *right side* is (dual, primal).
+A *state* is one vector: ξ, the four rows of a pair, and two places for the homogeneous τ and κ,
+which the equations leave at zero. A *right side* is (dual, primal).
 """
 
 import math
@@ -15,12 +16,21 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cvxadmm.finish.conic.program import ConePoint, ConeProgram
-from cvxadmm.support.arrays import Array, dot, largest
+from cvxadmm.support.arrays import Array, compiled, dot, largest
 
 # More passes of refinement would rescue a worse factorisation, at one solve each.
 MOST_PASSES = 12
 # Refinement ends once four passes leave this share of the squared residual.
 STALLED = 0.7
+NO_TARGET = np.zeros(0)
+
+
+@compiled
+def _is_met(right: Array, image: Array, size: int, dual: float, primal: float) -> bool:
+    misses = 0
+    for j in range(right.size):
+        misses += abs(right[j] - image[j]) > (dual if j < size else primal)
+    return misses == 0
 
 
 class KKT(ABC):
@@ -40,20 +50,16 @@ class KKT(ABC):
         """Of one interior-point step; infinite if the factors would not fit in memory."""
 
     @abstractmethod
-    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array]:
-        """Mξ, Fᵀλ and Fξ."""
-
-    @abstractmethod
-    def curvature(self, unknowns: Array) -> Array:
-        """(M + Mᵀ)ξ."""
+    def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array, Array]:
+        """Mξ, Fᵀλ, Fξ and (M + Mᵀ)ξ."""
 
     @abstractmethod
     def factor(self, state: Array, tau: float) -> None:
         """Prepare for the cones' present scaling, or raise `LinAlgError`."""
 
     @abstractmethod
-    def approximate(self, right: Array, target: Array | None) -> tuple[Array, Array]:
-        """A change of state that meets the target (None is zero), and the right side it meets."""
+    def approximate(self, right: Array, target: Array) -> tuple[Array, Array]:
+        """A change of state that meets the target (zero if empty), and the right side it meets."""
 
     @abstractmethod
     def enter(self, point: ConePoint) -> tuple[Array, Array, Array]:
@@ -64,20 +70,24 @@ class KKT(ABC):
         """The program's own point."""
 
     def pair(self, state: Array) -> Array:
-        return state[self.size :].reshape(4, -1)
+        return state[self.size : -2].reshape(4, -1)
 
-    def solve(self, right: Array, target: Array, weights: Array) -> Array:
-        """Newton's direction, refined until each residual is below 1/weight, if it gets that far.
+    def solve(self, right: Array, target: Array, dual: float, primal: float) -> Array:
+        """Newton's direction, refined until its residuals are below these, if it gets that far.
 
         Each pass is a step of the proximal method, which removes the bias of regularisation.
         Combining the passes for the least residual, as GMRES does, also overcomes rounding.
         """
         d, image = self.approximate(right, target)
+        if _is_met(right, image, self.size, dual, primal):
+            return d
+        weights = np.empty(right.size)
+        weights[: self.size], weights[self.size :] = 1 / dual, 1 / primal
         left = (right - image) * weights
         passes: list[tuple[Array, Array]] = []
         sizes = [dot(left, left)]
         while largest(left) > 1 and len(passes) < MOST_PASSES:
-            change, image = self.approximate(left / weights, None)
+            change, image = self.approximate(left / weights, NO_TARGET)
             image *= weights
             for earlier, its_image in passes:
                 overlap = dot(image, its_image)
