@@ -14,8 +14,9 @@ from cvxadmm.support.arrays import Array, Indices, Mask, compiled
 ROUNDED_ZERO, NO_LIMIT = 1e-11, 1e15
 # Data that spans less than this needs no first units.
 WIDE_SPREAD = 1e3
-# Among this many entries some are tiny by chance, which is no reason to pay for the fit.
-MANY_ENTRIES = 200_000
+# Among this many entries some are tiny by chance, which is no reason to pay for the fit. Fewer will
+# do in long rows, whose norms say more.
+MANY_ENTRIES, MANY_IN_LONG_ROWS, LONG_ROW = 200_000, 20_000, 16
 # Costs, bounds and b are often arbitrary, so they count for little beside the matrix.
 SIDE_WEIGHT = 0.25
 # An entry this far above the fit shows that geometric means do not describe the matrix.
@@ -97,7 +98,8 @@ def _fit_differences(
 
 def _sparse_sizes(A: Stacked, free: Mask) -> Array:
     """The entries' sizes; or, if they are many, the lines' norms."""
-    if A.data.size < MANY_ENTRIES:
+    is_crowded = A.data.size >= max(MANY_IN_LONG_ROWS, LONG_ROW * A.shape[0])
+    if A.data.size < MANY_ENTRIES and not is_crowded:
         return np.abs(A.data)
     sparse = Stacked(A.shape, A.compressed) if A.pieces else A
     lines = sparse.squared_matvec(free.astype(float)), sparse.squared_rmatvec(np.ones(A.shape[0]))
