@@ -24,6 +24,7 @@ from cvxadmm.routes.dual import Dual
 from cvxadmm.routes.paced import Paced, Successor
 from cvxadmm.routes.restriction import Restriction
 from cvxadmm.routes.separable import is_separable
+from cvxadmm.support.arrays import largest
 
 # The columns for each row that make the rows few: if most entries curve, and if not.
 FEW_CURVED, FEW_FLAT = 5, 20
@@ -141,8 +142,10 @@ class DualNewton(Paced):
         self.residual = max(self.dual.miss, drift)
         if (level := drift if is_centred else self.residual) < 0.5 * self.halved[1]:
             self.halved = self.count, level
-        point = Point(self.dual.x, self.dual.y[: self.setup.model.b.size])
-        if not self.dual.setup.scaling.size_of(point) < RUNAWAY:
+        # A column that has just entered may lie far out, so x counts only once the rows hold.
+        units, y = self.dual.setup.scaling, self.dual.y[: self.setup.model.b.size]
+        size = largest(self.dual.x / units.entry) if is_centred else 0.0
+        if not size + largest(y * units.row / units.row_worth) < RUNAWAY:
             self.failure = "its iterates were growing"
         elif self.count >= min(self.halved[0] + self.patience, MOST_STEPS):
             self.failure = "it had stalled"

@@ -39,6 +39,14 @@ class Restriction:
     def enter(self, point: Point) -> Point:
         return Point(point.x[self.kept], point.y, None if point.u is None else point.u[self.kept])
 
+    def slope(self, small: Point) -> Array:
+        """∇quadratic(x) + Aᵀy of the whole model. The residuals need only the columns in use."""
+        whole, part = self.whole.model, self.setup.model
+        slope = whole.q + whole.C.rmatvec(part.C.matvec(small.x) - part.d)
+        if not whole.P.is_zero:
+            slope += whole.P.matvec(self.restore(small).x)
+        return slope + whole.A.rmatvec(small.y) if small.y.size else slope
+
     def restore(self, small: Point) -> Point:
         """The whole model's point. Its u is right only on the entries in use."""
         x, u = self.fixed.copy(), np.zeros(self.fixed.size)

@@ -114,8 +114,8 @@ class WorkingSet(Rounds):
 
     def _price(self) -> tuple[Point, Array]:
         """The whole model's point, with each held entry moved by a short proximal step."""
-        point, held = self.restriction.restore(self.inner.point()), self.held
-        slope = self._slope(point)
+        small, held, self.budget = self.inner.point(), self.held, self.budget - self.pass_cost
+        point, slope = self.restriction.restore(small), self.restriction.slope(small)
         x, u = self.setup.prox_gradient_step(point.x, slope)
         exact = None if point.u is None else np.where(held, u, point.u)
         self.priced = Point(np.where(held, x, point.x), point.y, exact)
