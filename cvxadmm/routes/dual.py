@@ -17,7 +17,7 @@ from cvxadmm.routes.separable import SeparableObjective
 from cvxadmm.support.arrays import Array, dot, largest
 
 # An entry that curves less than this share of its unit penalty gets the rest as a proximal weight.
-FIRST_WEIGHT = 1e-2
+FIRST_WEIGHT = 3e-3
 # Among curved entries, a flat one gives the reciprocal of this times as much as they all do.
 FLAT_WEIGHT = 0.1
 # Until its pattern is fixed, the Hessian leaves out entries this many typical misses from moving.

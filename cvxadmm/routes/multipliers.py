@@ -36,7 +36,7 @@ SLOW = 0.3
 # what the last move caused.
 CENTRING, CURVED_CENTRING = 0.3, 0.1
 # A working set has this many columns for each row. It is used if that is at most this share.
-COLUMNS, LARGEST_SHARE = 5, 0.3
+COLUMNS, LARGEST_SHARE = 3, 0.3
 # It has room for this many times the columns that are moving.
 ROOM = 1.25
 # Held columns are priced at intervals of this many steps, and at the end.
