@@ -11,12 +11,12 @@ from cvxadmm.support.arrays import Array
 def kkt_pattern(P: Stacked, K: Stacked) -> Pattern:
     P, K = P.flattened(), K.flattened()
     m, n = K.shape
-    upper = P.entry_rows < P.indices
+    upper, (values, rows, columns) = P.entry_rows < P.indices, K.entries()
     return Pattern(
         n + m,
-        np.concatenate([P.data[upper], K.data]),
-        np.concatenate([P.entry_rows[upper], K.indices]),
-        np.concatenate([P.indices[upper], n + K.entry_rows]),
+        np.concatenate([P.data[upper], values]),
+        np.concatenate([P.entry_rows[upper], columns]),
+        np.concatenate([P.indices[upper], n + rows]),
     )
 
 

@@ -84,5 +84,5 @@ class Candidate:
 
 
 def product_cost(matrix: Stacked) -> float:
-    dense = matrix.cost - matrix.data.size
-    return matrix.data.size + DENSE_VECTOR * dense + CALL * (1 + 2 * len(matrix.pieces))
+    dense = matrix.cost - matrix.stored
+    return matrix.stored + DENSE_VECTOR * dense + CALL * (1 + 2 * len(matrix.pieces))

@@ -7,8 +7,6 @@ from cvxadmm.support.rounding import CANCELLED, EPSILON
 
 # Unsigned indices spare the compiled code its test for negative ones.
 at = np.uint64
-# Rows that `compress` fills in one pass: fewer stay in the cache, but take more passes.
-BAND = 16_000
 
 
 @compiled
@@ -50,18 +48,14 @@ def compress(
     """
     ends = np.zeros(m + 1, np.intp)
     for k in range(rows.size):
-        ends[rows[k] + 1] += 1
+        ends[at(rows[k] + 1)] += 1
     for i in range(m):
         ends[i + 1] += ends[i]
     data, indices = np.empty(rows.size), np.empty(rows.size, np.intp)
-    # Scattering into a band of rows at a time keeps the places being written in the cache.
-    band = max(BAND, m // 8 + 1)
-    for low in range(0, m, band):
-        for k in range(rows.size):
-            if low <= rows[k] < low + band:
-                slot = ends[rows[k]]
-                data[slot], indices[slot] = values[k], columns[k]
-                ends[rows[k]] += 1
+    for k in range(rows.size):
+        slot = at(ends[at(rows[k])])
+        data[slot], indices[slot] = values[k], columns[k]
+        ends[at(rows[k])] += 1
     indptr, seen_at = np.zeros(m + 1, np.intp), np.zeros(n, np.intp)  # one past the slot
     count, start, longest = 0, 0, 0
     for i in range(m):
@@ -69,8 +63,10 @@ def compress(
     noise = np.empty(longest)
     for i in range(m):
         first, clean = count, count == start
+        before = -1
         for k in range(start, ends[i]):
-            clean &= data[k] != 0.0 and (k == start or indices[k] > indices[k - 1])
+            clean &= (data[at(k)] != 0.0) & (indices[at(k)] > before)
+            before = indices[at(k)]
         if clean:  # nothing to merge or move, and no cache misses in `seen_at`
             count = start = indptr[i + 1] = ends[i]
             continue
@@ -93,6 +89,22 @@ def compress(
                 count += 1
         indptr[i + 1] = count
     return data[:count], indices[:count], indptr
+
+
+@compiled
+def starts_if_sorted(values: Array, lines: Indices, places: Indices, count: int) -> Indices:
+    """Where each line starts, if the triplets are in order with no repeat or zero. Else empty."""
+    starts, line, place = np.empty(count + 1, np.intp), -1, -1
+    for k in range(lines.size):
+        if lines[k] < line or (lines[k] == line and places[k] <= place) or values[k] == 0.0:
+            return starts[:0]
+        while line < lines[k]:
+            line += 1
+            starts[line] = k
+        place = places[k]
+    for empty in range(line + 1, count + 1):
+        starts[empty] = lines.size
+    return starts
 
 
 @compiled

@@ -15,6 +15,9 @@ from cvxadmm.support.sharing import blank
 
 # Below this many entries, a call into BLAS costs more than a sparse product does.
 SMALL_PIECE = 2500
+# So many entries, with so many in a column, are left by columns if they come so. With fewer, rows
+# are quick to make, or multiply faster.
+MANY_ENTRIES, LONG_COLUMN = 20_000, 3
 # Beyond this many entries, what can be worked out from them again is not kept: time for memory.
 MOST_KEPT = 3_000_000
 
@@ -155,6 +158,9 @@ class Stacked(Operator):
         )
         values = values.astype(float, copy=False)
         rows, columns = rows.astype(np.intp, copy=False), columns.astype(np.intp, copy=False)
+        if values.size >= max(MANY_ENTRIES, LONG_COLUMN * shape[1]):
+            if (starts := loops.starts_if_sorted(values, columns, rows, int(shape[1]))).size:
+                return ByColumns(Stacked(shape[::-1], (values, rows, starts)), kept)
         return Stacked(shape, loops.compress(values, rows, columns, *map(int, shape)), kept)
 
     @staticmethod
@@ -172,7 +178,8 @@ class Stacked(Operator):
         """The sum of matrices, each placed at its rows and columns."""
         triplets, pieces = [], []
         for part, rows, columns in parts:
-            triplets.append((part.data, rows[part.entry_rows], columns[part.indices]))
+            values, i, j = part.entries()
+            triplets.append((values, rows[i], columns[j]))
             pieces += [
                 replace(p, rows=rows[p.rows], columns=columns[p.columns]) for p in part.pieces
             ]
@@ -190,7 +197,12 @@ class Stacked(Operator):
 
     @property
     def is_zero(self) -> bool:
-        return not self.data.size and not self.pieces
+        return not self.stored and not self.pieces
+
+    @property
+    def stored(self) -> int:
+        """How many entries the sparse part has."""
+        return self.data.size
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -269,11 +281,11 @@ class Stacked(Operator):
 
     @cached_property
     def cost(self) -> int:
-        return self.data.size + sum(piece.operator.cost for piece in self.pieces)
+        return self.stored + sum(piece.operator.cost for piece in self.pieces)
 
     @cached_property
     def nonzeros(self) -> float:
-        return self.data.size + sum(piece.operator.nonzeros for piece in self.pieces)
+        return self.stored + sum(piece.operator.nonzeros for piece in self.pieces)
 
     @property
     def compressed(self) -> Compressed:
@@ -291,16 +303,32 @@ class Stacked(Operator):
             and all(a.equals(b) for a, b in zip(self.pieces, other.pieces, strict=True))
         )
 
+    def _row_counts(self) -> Indices:
+        return self.indptr[1:] - self.indptr[:-1]
+
+    def _column_counts(self) -> Indices:
+        return np.bincount(self.indices, minlength=self.shape[1])
+
+    def _taken(self, rows: Indices, columns: Indices | None) -> "Stacked":
+        """A submatrix of the sparse part."""
+        shape = rows.size, self.shape[1] if columns is None else columns.size
+        column_at = _positions(columns, self.shape[1])
+        return Stacked(shape, loops.select(*self.compressed, np.ascontiguousarray(rows), column_at))
+
+    def _with(self, pieces: Sequence[Piece]) -> "Stacked":
+        """The same sparse part, with these pieces."""
+        return Stacked(self.shape, self.compressed, pieces)
+
     def row_counts(self) -> Indices:
         """Entries in each row. A piece counts as full."""
-        counts = self.indptr[1:] - self.indptr[:-1]
+        counts = self._row_counts()
         for piece in self.pieces:
             counts[piece.row_slice] += max(piece.columns.size, 2)
         return counts
 
     def column_counts(self) -> Indices:
         """Entries in each column. A piece counts as full."""
-        counts = np.bincount(self.indices, minlength=self.shape[1])
+        counts = self._column_counts()
         for piece in self.pieces:
             counts[piece.column_slice] += max(piece.rows.size, 2)
         return counts
@@ -329,22 +357,22 @@ class Stacked(Operator):
         n = self.shape[1] if columns is None else columns.size
         if self.is_zero or not m:
             return Stacked((m, n))
-        if columns is None and m == self.shape[0] and (rows is None or (np.diff(rows) > 0).all()):
+        if (m, n) == self.shape and all(
+            k is None or (k[1:] > k[:-1]).all() for k in (rows, columns)
+        ):
             return self
-        column_at = _positions(columns, self.shape[1])
-        chosen = np.arange(m) if rows is None else np.ascontiguousarray(rows)
-        compressed = loops.select(*self.compressed, chosen, column_at)
+        sparse = self._taken(np.arange(m) if rows is None else rows, columns)
         if not self.pieces:
-            return Stacked((m, n), compressed)
-        row_at = _positions(rows, self.shape[0])
+            return sparse
+        row_at, column_at = _positions(rows, self.shape[0]), _positions(columns, self.shape[1])
         cuts = (_cut(p, row_at[p.rows], column_at[p.columns]) for p in self.pieces)
-        return Stacked((m, n), compressed)._with_cuts(cuts)
+        return sparse._with_cuts(cuts)
 
     def _with_cuts(self, cuts: Iterable[Piece | None]) -> "Stacked":
         pieces = [piece for piece in cuts if piece is not None]
         if any(isinstance(piece.operator, Sparse) for piece in pieces):
             return Stacked.assemble(self.shape, [self.triplets()], pieces)
-        return Stacked(self.shape, self.compressed, pieces)
+        return self._with(pieces)
 
     def bands(
         self, sets: Sequence[Indices], square: bool = False
@@ -377,16 +405,23 @@ class Stacked(Operator):
 
     def scaled(self, left: Array | float = 1.0, right: Array | float = 1.0) -> "Stacked":
         """diag(left) · A · diag(right)."""
-        data = self.data * _pick(left, self.entry_rows) * _pick(right, self.indices)
         pieces = [
             replace(p, left=p.left * _pick(left, p.rows), right=p.right * _pick(right, p.columns))
             for p in self.pieces
         ]
-        return Stacked(self.shape, (data, self.indices, self.indptr), pieces)
+        return self._scaled(left, right)._with(pieces)
+
+    def _scaled(self, left: Array | float, right: Array | float) -> "Stacked":
+        data = self.data * _pick(left, self.entry_rows) * _pick(right, self.indices)
+        return Stacked(self.shape, (data, self.indices, self.indptr))
 
     def triplets(self) -> tuple[Array, Indices, Indices]:
         """Values, rows and columns of the sparse part."""
         return self.data, self.entry_rows, self.indices
+
+    def entries(self) -> tuple[Array, Indices, Indices]:
+        """`triplets`, in whichever order is at hand."""
+        return self.triplets()
 
     def flattened(self) -> "Stacked":
         """The same map with every piece moved into the sparse part."""
@@ -419,7 +454,7 @@ class Stacked(Operator):
 
     def whole_piece(self) -> Piece | None:
         """The piece that is the whole map, in order, if there is one."""
-        if len(self.pieces) != 1 or self.data.size:
+        if len(self.pieces) != 1 or self.stored:
             return None
         piece = self.pieces[0]
         spans = (piece.row_slice, piece.column_slice)
@@ -455,8 +490,61 @@ class Stacked(Operator):
 
     def __repr__(self) -> str:
         kinds = dict.fromkeys(type(piece.operator).__name__.lower() for piece in self.pieces)
-        names = " + ".join([*kinds, *(["sparse"] if self.data.size else [])]) or "zero"
+        names = " + ".join([*kinds, *(["sparse"] if self.stored else [])]) or "zero"
         return f"{names} {self.shape[0]}×{self.shape[1]}"
+
+
+class ByColumns(Stacked):
+    """A map whose sparse part came by columns, as CVXPY's constants do, and is used where it lies.
+
+    Its rows are made only if someone reads them.
+    """
+
+    def __init__(self, transposed: Stacked, pieces: Sequence[Piece] = ()) -> None:
+        self.shape, self.transposed = transposed.shape[::-1], transposed
+        self.pieces, self._entry_rows = list(pieces), None
+
+    @cached_property
+    def compressed(self) -> Compressed:
+        return loops.compress(*self.entries(), *self.shape)
+
+    data = property(lambda self: self.compressed[0])  # type: ignore[assignment]
+    indices = property(lambda self: self.compressed[1])  # type: ignore[assignment]
+    indptr = property(lambda self: self.compressed[2])  # type: ignore[assignment]
+
+    @property
+    def stored(self) -> int:
+        return self.transposed.stored
+
+    @cached_property
+    def T(self) -> Stacked:
+        return self.transposed._with([piece.T for piece in self.pieces])
+
+    def entries(self) -> tuple[Array, Indices, Indices]:
+        values, columns, rows = self.transposed.triplets()
+        return values, rows, columns
+
+    def _product(self, x: Array, power: int = 1) -> Array:
+        return self.transposed._transposed_product(x, power)
+
+    def _transposed_product(self, y: Array, power: int = 1) -> Array:
+        return self.transposed._product(y, power)
+
+    def _row_counts(self) -> Indices:
+        return self.transposed._column_counts()
+
+    def _column_counts(self) -> Indices:
+        return self.transposed._row_counts()
+
+    def _taken(self, rows: Indices, columns: Indices | None) -> Stacked:
+        every = np.arange(self.shape[1])
+        return ByColumns(self.transposed._taken(every if columns is None else columns, rows))
+
+    def _scaled(self, left: Array | float, right: Array | float) -> Stacked:
+        return ByColumns(self.transposed._scaled(right, left))
+
+    def _with(self, pieces: Sequence[Piece]) -> Stacked:
+        return ByColumns(self.transposed, pieces)
 
 
 def stack_rows(top: Stacked, bottom: Stacked) -> Stacked:

@@ -58,12 +58,13 @@ def as_composite(model: Model) -> Composite | None:
     A, is_smooth = model.A, np.ones(model.size, bool)
     for term in model.terms:
         is_smooth[term.entries] = smooth_entries(term.function, term.index.size)
-    offers = np.flatnonzero((is_smooth & (A.column_counts() == 1))[A.indices])
+    values, rows, columns = A.entries()
+    offers = np.flatnonzero((is_smooth & (A.column_counts() == 1))[columns])
     chosen = np.full(model.b.size, -1)
-    chosen[A.entry_rows[offers]] = offers
+    chosen[rows[offers]] = offers
     if (chosen < 0).any():
         return None
-    given, is_given = A.indices[chosen], np.zeros(model.size, bool)
+    given, is_given = columns[chosen], np.zeros(model.size, bool)
     is_given[given] = True
     smooth, nonsmooth = [], []
     for term in model.terms:
@@ -74,4 +75,4 @@ def as_composite(model: Model) -> Composite | None:
             nonsmooth += terms_on([term], ~is_given, np.arange(model.size))
         else:
             smooth.append(term)
-    return Composite(model, as_slice(given), A.data[chosen], smooth, nonsmooth)
+    return Composite(model, as_slice(given), values[chosen], smooth, nonsmooth)

@@ -71,7 +71,7 @@ def steps_saved(composite: Composite) -> float:
     saved = (factoring_cost(model) + ADMM_ITERATIONS * proxes) / step_cost(composite)
     tall = sum(p.operator.cost for p in model.C.pieces if p.rows.size >= p.columns.size)
     saved -= FOLDED * tall / max(model.A.cost + model.C.cost, 1)
-    is_scattered = any(M.data.size > LEAST_FILL * max(M.shape) for M in (model.A, model.C))
+    is_scattered = any(M.stored > LEAST_FILL * max(M.shape) for M in (model.A, model.C))
     return min(saved, 10 * ADMM_ITERATIONS) + SPARSE_SETUP * is_scattered
 
 

@@ -48,7 +48,7 @@ ROUNDING = 0.05
 def is_tall(setup: Setup) -> bool:
     """Are there many dense rows, each with a slack whose only cost is piecewise linear?"""
     model, slacks = setup.model, setup.slacks
-    rows, dense = model.b.size, model.A.cost - model.A.data.size
+    rows, dense = model.b.size, model.A.cost - model.A.stored
     if slacks.rows.size < rows or rows < TALL * (model.size - rows) or dense < LEAST_DATA:
         return False
     is_linear = np.zeros(model.size, bool)

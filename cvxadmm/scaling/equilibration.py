@@ -76,7 +76,8 @@ def part_labels(model: Model, ties: Indices) -> Indices:
     tied = np.flatnonzero(ties != np.arange(n))
     links = [(tied, ties[tied])]
     for matrix, offset in ((model.A, n), (model.C, n + m), (model.P, 0)):
-        links.append((matrix.entry_rows + offset, matrix.indices))
+        _, rows, columns = matrix.entries()
+        links.append((rows + offset, columns))
         for piece in matrix.pieces:
             touched = np.concatenate([piece.rows + offset, piece.columns])
             links.append((touched, np.full(touched.size, piece.columns[0])))

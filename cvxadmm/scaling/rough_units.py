@@ -98,9 +98,9 @@ def _fit_differences(
 
 def _sparse_sizes(A: Stacked, free: Mask) -> Array:
     """The entries' sizes; or, if they are many, the lines' norms."""
-    is_crowded = A.data.size >= max(MANY_IN_LONG_ROWS, LONG_ROW * A.shape[0])
-    if A.data.size < MANY_ENTRIES and not is_crowded:
-        return np.abs(A.data)
+    is_crowded = A.stored >= max(MANY_IN_LONG_ROWS, LONG_ROW * A.shape[0])
+    if A.stored < MANY_ENTRIES and not is_crowded:
+        return np.abs(A.entries()[0])
     sparse = Stacked(A.shape, A.compressed) if A.pieces else A
     lines = sparse.squared_matvec(free.astype(float)), sparse.squared_rmatvec(np.ones(A.shape[0]))
     return np.sqrt(np.concatenate(lines))
@@ -121,7 +121,7 @@ def rough_units(
     narrow = not _is_wide(np.concatenate([_sparse_sizes(A, free), *map(_extremes, A.pieces)]))
     if narrow and (A.is_zero or not _is_wide(np.sqrt(curvature))):
         return np.ones(n)
-    triplets = zip(A.triplets(), *map(_outline, A.pieces), strict=True)
+    triplets = zip(A.entries(), *map(_outline, A.pieces), strict=True)
     values, rows, columns = map(np.concatenate, triplets)
     stored = values != 0
     rows, columns, logs = rows[stored], columns[stored], np.log(np.abs(values[stored]))

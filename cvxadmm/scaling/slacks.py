@@ -39,11 +39,12 @@ def find_slacks(model: Model) -> Slacks:
     for piece in P.pieces:
         eligible[piece.column_slice] = False
 
-    offers = np.flatnonzero(eligible[A.indices])
-    last = np.full(A.shape[0], -1)
-    np.maximum.at(last, A.entry_rows[offers], A.indices[offers])
-    chosen = offers[A.indices[offers] == last[A.entry_rows[offers]]]
-    slacks = Slacks(A.entry_rows[chosen], A.indices[chosen], A.data[chosen])
+    values, rows, columns = A.entries()
+    offers, last = np.flatnonzero(eligible[columns]), np.full(A.shape[0], -1)
+    np.maximum.at(last, rows[offers], columns[offers])
+    chosen = offers[columns[offers] == last[rows[offers]]]
+    chosen = chosen[np.argsort(rows[chosen], kind="stable")]
+    slacks = Slacks(rows[chosen], columns[chosen], values[chosen])
 
     taken = ~slacks.others(model.size)
     for term in model.terms:

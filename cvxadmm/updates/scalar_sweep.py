@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxadmm.operators.loops import at
-from cvxadmm.operators.stacked import Compressed, Stacked
+from cvxadmm.operators.stacked import ByColumns, Compressed, Stacked
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LOWER, UPPER, scalar_prox
 from cvxadmm.support.arrays import Array, Indices, compiled
 from cvxadmm.support.sharing import consecutive, sparing
@@ -160,9 +160,12 @@ class ScalarSweep:
         P, K, self.least = P.flattened(), K.flattened(), least
         self.own = sparing(P.diagonal())
         self.cross = (np.where(P.entry_rows == P.indices, 0.0, P.data), P.indices, P.indptr)
-        self.columns = _by_columns(*K.compressed, K.shape[1])
+        if isinstance(K, ByColumns):
+            self.columns = K.T.data.copy(), K.T.indices.astype(np.uint32), K.T.indptr
+        else:
+            self.columns = _by_columns(*K.compressed, K.shape[1])
         self.everything = consecutive(0, K.shape[1])
-        self.cost = 4.0 * (K.data.size + P.data.size) + 10.0 * K.shape[1]
+        self.cost = 4.0 * (K.stored + P.data.size) + 10.0 * K.shape[1]
         #: What the rows of K have been multiplied by in `columns`.
         self.root = np.ones(K.shape[0])
 

@@ -18,11 +18,19 @@ from cvxadmm.support.arrays import Array
 class _Entry:
     __slots__ = ("expression", "value", "finite", "parameters", "matrix")
 
-    def __init__(self, expression: cp.Expression, value: Any, parameters: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        expression: cp.Expression,
+        value: Any,
+        parameters: tuple[int, ...],
+        finite: bool = False,
+    ) -> None:
         self.expression = expression  # held so that its id is not reused
         self.value, self.parameters = value, parameters
         self.matrix: Matrix | None = None
-        if type(value) is float:
+        if finite:
+            self.finite = True
+        elif type(value) is float:
             self.finite = math.isfinite(value)
         else:
             data = (value if isinstance(value, np.ndarray) else value.data).ravel(order="K")
@@ -129,6 +137,14 @@ class Constants:
             return _Entry(expression, numbers(expression.value, shape), ())
         if 0 in shape:
             return _Entry(expression, np.zeros(shape), ())
+        if type(expression) is NegExpression or type(expression) is Promote:
+            inner = self._entry(expression.args[0])
+            value = (
+                -inner.value
+                if type(expression) is NegExpression
+                else np.full(shape, dense(inner.value))
+            )
+            return _Entry(expression, numbers(value, shape), inner.parameters, inner.finite)
         if isinstance(expression, cp.Power) and expression.p.value == 0:
             value = np.ones(shape)
         elif not isinstance(expression, Atom):

@@ -54,6 +54,7 @@ def _convolved(atom: Atom, kernel: Array, x: Array) -> Any:
 #: The same formulas as CVXPY's for dense arguments, without its conversions, which cost more.
 _FORMULAS: dict[type, Callable[..., Any]] = {
     cp.abs: lambda atom, x: np.abs(x),
+    cp.entr: lambda atom, x: -x * np.log(x) if x.min() > 0 else atom.numeric([x]),
     cp.multiply: lambda atom, x, y: x * y,
     cp.quad_over_lin: _squares_over,
     cp.conv: _convolved,

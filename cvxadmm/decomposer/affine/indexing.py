@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxadmm.cvxpy_internals import Atom, Promote
-from cvxadmm.decomposer.affine.maps import span
 from cvxadmm.decomposer.affine.size_limit import ARRAY_ENTRY, require_memory
 from cvxadmm.support.arrays import Indices
 
@@ -21,6 +20,14 @@ def positions(shape: Shape) -> Indices:
 def matrix_order(shape: Shape) -> Indices:
     """The positions of a batch of matrices' entries, matrix by matrix."""
     return np.moveaxis(positions(shape), (-2, -1), (0, 1)).ravel(order="F")
+
+
+def _axes(atom: Atom) -> list[int]:
+    """The axes of its argument that an atom reduces."""
+    rank, axis = len(atom.args[0].shape), getattr(atom, "axis", None)
+    if axis is None or rank < 2:
+        return list(range(rank))
+    return sorted(int(k) % rank for k in np.atleast_1d(axis))
 
 
 class Indexer:
@@ -59,10 +66,7 @@ class Indexer:
     def runs(self, atom: Atom) -> tuple[Indices | None, int]:
         """The order of the argument's entries that puts those reduced together in consecutive runs
         (None for their own order), and the length of a run."""
-        shape, axis = atom.args[0].shape, getattr(atom, "axis", None)
-        if axis is None or len(shape) < 2:
-            return None, math.prod(shape)
-        axes = sorted(int(k) % len(shape) for k in np.atleast_1d(axis))
+        shape, axes = atom.args[0].shape, _axes(atom)
         width = math.prod(shape[k] for k in axes)
         if axes == list(range(len(axes))):
             return None, width
@@ -72,10 +76,8 @@ class Indexer:
         """For each entry of a reducing atom's argument, the entry of the atom that it goes to."""
         if not atom.shape:
             return np.zeros(math.prod(atom.args[0].shape), np.intp)
-        order, width = self.runs(atom)
-        labels = span(math.prod(atom.shape)).repeat(width)
-        if order is None:
-            return labels
-        owners = np.empty_like(labels)
-        owners[order] = labels
-        return owners
+        shape, axes = atom.args[0].shape, _axes(atom)
+        kept = tuple(1 if k in axes else length for k, length in enumerate(shape))
+        owners = np.empty(shape, np.intp, order="F")
+        owners[...] = positions(kept)
+        return owners.ravel(order="F")

@@ -105,6 +105,15 @@ class AffineMap:
         """Each triplet's row. A long selection seldom needs them."""
         return span(self.size)
 
+    @property
+    def entries(self) -> Indices | slice:
+        """`columns`, as a slice if they are many and consecutive."""
+        return self.columns if self.size <= SHORT else self._run
+
+    @cached_property
+    def _run(self) -> Indices | slice:
+        return as_slice(self.columns)
+
     @staticmethod
     def of(columns: Indices) -> "AffineMap":
         """The entries x[columns]."""

@@ -14,7 +14,7 @@ from cvxadmm.linsolve.ldl.factorisation import Pattern
 from cvxadmm.linsolve.roots import sparse_root
 from cvxadmm.linsolve.system import Tick
 from cvxadmm.operators import Dense, Piece
-from cvxadmm.operators.stacked import SMALL_PIECE
+from cvxadmm.operators.stacked import MANY_ENTRIES, SMALL_PIECE
 from cvxadmm.support import rounding
 from cvxadmm.support.arrays import Array, Indices, as_slice
 from cvxadmm.support.clock import interruptibly
@@ -118,6 +118,19 @@ def _worth_keeping(value: Array) -> bool:
     return bool(np.count_nonzero(value) > SPARSE_SHARE * value.size)
 
 
+def _on_selection(form: AffineMap, entries: Triplets) -> Triplets:
+    """The triplets of S · form. Many entries on a plain variable are not copied."""
+    weights, targets, sources = entries
+    if sources.size < max(MANY_ENTRIES, form.size):
+        return weights * form.values[sources], targets, form.columns[sources]
+    scale, at = plain(form.values), form.entries
+    if isinstance(scale, np.ndarray) or scale != 1.0:
+        weights = weights * maps.pick(scale, sources)
+    if not isinstance(at, slice):
+        return weights, targets, at[sources]
+    return weights, targets, sources + at.start if at.start else sources
+
+
 def mapped(form: AffineMap, entries: Triplets, size: int) -> AffineMap | None:
     """S · form, for the sparse S with these entries and `size` rows."""
     weights, targets, sources = entries
@@ -128,7 +141,7 @@ def mapped(form: AffineMap, entries: Triplets, size: int) -> AffineMap | None:
     if np.count_nonzero(form.offset):
         offset = offset + np.bincount(targets, weights * form.offset[sources], size)
     if form.selection:
-        return AffineMap(weights * form.values[sources], targets, form.columns[sources], offset)
+        return AffineMap(*_on_selection(form, entries), offset)
     gathered = form.gather_triplets(sources, AFFORDABLE)
     if gathered is None:
         return None
@@ -150,7 +163,8 @@ def mapped(form: AffineMap, entries: Triplets, size: int) -> AffineMap | None:
             return None
         pieces.append(Piece(Dense(matrix), rows, piece.columns, 1.0, piece.right))
     result = AffineMap.build(triplets, pieces, offset)
-    return result.merged() if values.size > 2 * form.columns.size else result
+    may_repeat = values.size > 2 * form.columns.size and not distinct(form.columns)
+    return result.merged() if may_repeat else result
 
 
 def _layers(form: AffineMap) -> list[Triplets] | None:

@@ -29,8 +29,8 @@ class Layout:
     def value(self, x: Array) -> Any:
         """The variable's value at x, in the type that CVXPY gives it."""
         variable = self.variable
-        if not variable.num_attributes:
-            return x[self.columns].reshape(variable.shape, order="F")
+        if self.real.columns is self.columns and self.real.selection:
+            return x[self.real.entries].copy().reshape(variable.shape, order="F")
         flat: np.ndarray = _evaluate(self.real, x)
         if self.imaginary is not None:
             flat = flat + 1j * _evaluate(self.imaginary, x)

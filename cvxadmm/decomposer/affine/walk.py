@@ -171,8 +171,9 @@ def _sum(walker: Walker, node: Atom) -> AffineMap:
     owners, size = walker.indexer.owners(node), math.prod(node.shape)
     if form.pieces:
         return walker.mapped(form, (np.ones(form.size), owners, span(form.size)), size)
-    offset = np.asarray(np.bincount(owners, form.offset, size), float)
-    return AffineMap(form.values, owners[form.rows], form.columns, offset)
+    offset = np.bincount(owners, form.offset, size) if form.offset.any() else np.zeros(size)
+    rows = owners if form.selection else owners[form.rows]
+    return AffineMap(form.values, rows, form.columns, offset.astype(float, copy=False))
 
 
 def _trace(walker: Walker, node: Atom) -> AffineMap:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cvxadmm.decomposer.affine.maps import AffineMap
 from cvxadmm.prox import Piecewise, Term
+from cvxadmm.prox.piecewise import FREE, LOWER, UPPER
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice, compiled
 
 RowNumbers = NDArray[np.int32]
@@ -79,5 +80,9 @@ def find_box(forms: Sequence[AffineMap], taken: Mask) -> RowBox | None:
     lower, upper = bounds[:, as_slice(columns)]
     if (lower == lower[0]).all() and (upper == upper[0]).all():
         lower, upper = lower[:1], upper[:1]
-    term = Term(Piecewise.from_table(Piecewise(lower, upper).table), columns)
+    if lower.max() == np.inf or upper.min() == -np.inf:
+        return None
+    table = np.zeros((lower.size, len(FREE)))
+    table[:, LOWER], table[:, UPPER] = lower, upper
+    term = Term(Piecewise.from_table(table), columns)
     return RowBox(term, [(form.values, form.columns) for form in forms], setters)

@@ -68,7 +68,7 @@ def _linear(builder: ModelBuilder) -> Array:
     builder.constant += float(weights @ form.offset)
     if form.selection and maps.distinct(form.columns):  # nothing is summed, so nothing cancels
         q = np.zeros(builder.size)
-        q[form.columns] = form.values * weights + 0.0
+        q[form.entries] = form.values * weights + 0.0
     else:
         q = _summed_costs(form, weights, builder.size)
     require_finite(q, "the objective")
@@ -102,7 +102,7 @@ def _equalities(builder: ModelBuilder) -> tuple[Stacked, Array, list[tuple[str, 
         for name, start, stop in rows.names:
             require_finite(b[start:stop], name)
     weights = A.squared_matvec(np.ones(n)) if A.pieces else A.row_counts()
-    if (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
+    if not weights.all() and (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
         b[bare] *= np.abs(b[bare]) > rows.allowed(bare)
     return A, sparing(b), [name for name in rows.names if name[1] < name[2]]
 
@@ -115,7 +115,7 @@ def _hessian(builder: ModelBuilder) -> Stacked:
 
 def _residuals(misfit: AffineMap, size: int) -> tuple[Stacked, Array]:
     C = misfit.matrix(size)
-    require_finite(C.data, "the objective")
+    require_finite(C.entries()[0], "the objective")
     require_finite(misfit.offset, "the objective")
     return C, 0.0 - misfit.offset
 

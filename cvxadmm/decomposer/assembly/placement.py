@@ -24,7 +24,8 @@ from cvxadmm.prox import LambdaMax, Piecewise, Term, compose, stack_terms
 from cvxadmm.prox.family import Family
 from cvxadmm.prox.matrices import EigenvalueFunction
 from cvxadmm.prox.piecewise import FREE, LEFT, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
-from cvxadmm.support.arrays import Array, Indices, Mask, largest
+from cvxadmm.prox.smooth import Elementwise
+from cvxadmm.support.arrays import Array, Indices, Mask, as_slice, largest
 
 #: So many further ramps are joined to an entry's first, in a pass each. The rest get slacks.
 MOST_JOINS = 3
@@ -90,7 +91,7 @@ class Placement:
             for upper, lower in builder.mirrors:
                 self._mirror[upper], self._mirror[lower] = lower, upper
             for number, part in enumerate(builder.parts()):
-                self._part[part.index] = number
+                self._part[as_slice(part.index)] = number
         for request in requests:  # an earlier solve may have placed it elsewhere
             request.columns, request.scale, request.direct = None, 1.0, False
 
@@ -133,18 +134,20 @@ class Placement:
             matrices = offset.reshape(-1, request.on_symmetric.order, request.on_symmetric.order)
             function, offset = request.on_symmetric, ((matrices + matrices.mT) / 2).ravel()
         request.columns, request.scale, request.direct = form.columns, plain(form.values), True
-        self._taken[form.columns] = True
+        self._taken[form.entries] = True
         if request.barrier:
-            self._floor[form.columns] = np.where(form.values > 0, -offset / form.values, -np.inf)
+            self._floor[form.entries] = np.where(form.values > 0, -offset / form.values, -np.inf)
         self.terms.append(Term(compose(function, request.scale, plain(offset)), form.columns))
 
     def _fits(self, request: CompositeTerm, form: AffineMap) -> bool:
         """Are the entries free, with each group in one part and of one scale?"""
-        if form.columns.max() >= self.size or self._taken[form.columns].any():
+        if form.columns.max() >= self.size or self._taken[form.entries].any():
             return False
+        if isinstance(request.function, Elementwise):
+            return True
         scales = np.abs(form.values) if request.on_symmetric is None else form.values
         term = Term(request.function, span(form.size))
-        mixed = (a for a in (self._part[form.columns], scales) if (a != a[0]).any())
+        mixed = (a for a in (self._part[form.entries], scales) if (a != a[0]).any())
         return all(term.has_one_value_per_group(a.astype(float)) for a in mixed)
 
     def _is_implied(self, request: CompositeTerm, form: AffineMap) -> bool:

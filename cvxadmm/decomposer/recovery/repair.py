@@ -14,7 +14,7 @@ from cvxadmm.decomposer.affine.maps import NO_INDICES, AffineMap, spread
 from cvxadmm.decomposer.assembly.intervals import Intervals
 from cvxadmm.decomposer.recovery.simple_bounds import simple_bounds
 from cvxadmm.operators import Stacked
-from cvxadmm.support.arrays import Array, largest
+from cvxadmm.support.arrays import Array, as_slice, largest
 
 #: The most steps; a large problem takes fewer, WORK over the cost of one product.
 ROUNDS, WORK = 50, 5e6
@@ -68,15 +68,25 @@ class Repair:
         for upper, lower in self.mirrors:
             x[upper] = x[lower] = (x[upper] + x[lower]) / 2
         if self.bounded.size:
-            before = x[self.bounded]
-            x[self.bounded] = np.minimum(np.maximum(before, self.lower), self.upper)
-            moved = np.zeros(x.size, bool)
-            moved[self.bounded] = x[self.bounded] != before
+            at, before = as_slice(self.bounded), x.copy() if self.mirrors else x
+            x[at] = np.minimum(np.maximum(x[at], self.lower), self.upper)
             for upper, lower in self.mirrors:  # bounds need not be symmetric
-                x[upper] = x[lower] = np.where(moved[upper], x[upper], x[lower])
+                x[upper] = x[lower] = np.where(x[upper] != before[upper], x[upper], x[lower])
+
+    def _is_plainly_inside(self, x: Array, domains: list[tuple[AffineMap, bool]]) -> bool:
+        """Are all the arguments single entries of the variables, and inside beyond rounding?"""
+        form = maps.stack([form for form, _ in domains])
+        if self.symmetries or self.intermediate.size or not form.selection:
+            return False
+        terms = form.values * x[form.entries]
+        if form.offset.any():
+            terms += form.offset - 2 * SUM_ROUNDING * (np.abs(terms) + np.abs(form.offset))
+        return bool(terms.min(initial=np.inf) >= 1e-300 * any(strictly for _, strictly in domains))
 
     def _enter_domains(self, x: Array, units: Array, domains: list[tuple[AffineMap, bool]]) -> None:
         """Gauss-Newton on the squared amounts by which rows fall short of a small margin."""
+        if self._is_plainly_inside(x, domains):
+            return
         arguments = [form for form, _ in domains]
         strict = spread([float(strictly) for _, strictly in domains], arguments) > 0
         form, count = maps.stack(arguments + self.symmetries), strict.size
