@@ -102,11 +102,15 @@ class FinishSchedule:
         return system.factor_cost + 4 * system.solve_cost + 8 * self._pass_cost() + vectors
 
     def _remaining(self, error: float) -> float:
-        """The operations ADMM still needs, at its rate over the latter half of the run."""
+        """The operations ADMM still needs, at its rate over the latter half of the run.
+
+        With cones the first check already counts, and credits that half with every digit so far.
+        """
         # While no digit is right, a falling error is no sign of progress.
         least = min(error, self.errors[-1][1] if self.errors else 1 / self.tolerance)
         self.errors.append((self.spent, least))
-        then, before = next((e for e in self.errors[::-1] if e[0] <= self.spent / 2), (0.0, 0.0))
+        start = (self.spent / 2, 1 / self.tolerance if self.has_cones else 0.0)
+        then, before = next((e for e in self.errors[::-1] if e[0] <= self.spent / 2), start)
         if not before:
             return 0.0
         gained = math.log(before / least) if least < before < math.inf else 0.0
@@ -182,10 +186,10 @@ class FinishSchedule:
             return False
         remaining = self._remaining(report.error)
         self.may_go_further = remaining < 30 * self.spent
-        if iteration < FIRST_ITERATIONS or not self._has_earned(least, remaining, iteration):
+        if not self._has_earned(least, remaining, iteration):
             return False
         budget = max(self.spent / 3, min(3 * self.spent, BRIEF_SHARE * BRIEF_FINISH))
-        cost = self._cone_cost(method, min(budget, remaining / 4))
+        cost = self._cone_cost(method, min(budget, remaining / 2))
         return self._has_earned(cost, remaining, iteration)
 
     def _has_earned(self, cost: float, remaining: float, iteration: int) -> bool:

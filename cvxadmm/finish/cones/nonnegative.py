@@ -58,7 +58,7 @@ class Orthant(Cones):
 
     @property
     def cost(self) -> float:
-        return 60.0 * self.size + 20 * CALL
+        return 30.0 * self.size + 10 * CALL
 
     def frame(self, s: Array, multiplier: Array) -> tuple[Triplets, Triplets]:
         return diagonal(self.identity), diagonal(np.sqrt(multiplier / s))

@@ -179,7 +179,7 @@ class NonsymmetricCones(Cones):
 
     @property
     def cost(self) -> float:
-        return 1500.0 * self.count + 40 * CALL
+        return 700.0 * self.count + 20 * CALL
 
     @cached_property
     def _room(self) -> tuple[Array, ...]:

@@ -152,7 +152,7 @@ class SecondOrder(Cones):
 
     @property
     def cost(self) -> float:
-        return 100.0 * self.size + 300.0 * self.count + 30 * CALL
+        return 50.0 * self.size + 200.0 * self.count + 15 * CALL
 
     def frame(self, s: Array, multiplier: Array) -> tuple[Triplets, Triplets]:
         """With the tail's longest entry t, the cone is ‖rest‖² ≤ (head + t)(head − t).

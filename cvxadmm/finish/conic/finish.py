@@ -32,7 +32,7 @@ from cvxadmm.support.arrays import Array, Mask, dot
 # Operations and bytes that forming the program takes for each entry of the data.
 FORMING, ENTRY_BYTES = 400.0, 200.0
 # A step costs at least this much for each entry of a term.
-CONE_ENTRY = 200.0
+CONE_ENTRY = 100.0
 # Rows with this many entries on average may make a dense Schur complement the cheaper.
 DENSE_ROW = 20
 # One with at most this many times the entries of the sparse matrix is taken without comparing.

@@ -126,8 +126,8 @@ class SparseKKT(KKT):
         fill, order = self.pattern.fill(self.tick), self.pattern.size
         if not fits(4 * fill.entries + 100 * order):
             return math.inf
-        solve = 1.5 * fill.entries + 2 * self.values.size + 30 * order + 20 * CALL
-        factor = fill.operations + 10 * (fill.entries + order) + 50 * CALL
+        solve = 1.5 * fill.entries + 2 * self.values.size + 15 * order + 5 * CALL
+        factor = fill.operations + 10 * (fill.entries + order) + 40 * CALL
         return factor + SOLVES * solve + self.cones.cost
 
     @cached_property
