@@ -55,6 +55,8 @@ class Ray:
     dy: Array | None = None
     #: Is it the best that its source will give, and so worth purifying at once?
     final: bool = False
+    #: Will better ones follow for less than purifying it would cost?
+    improving: bool = False
 
 
 class PiecewiseFinish:

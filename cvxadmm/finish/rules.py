@@ -41,11 +41,15 @@ def write_table(new: Epigraphs, table: Array) -> None:
     def beyond(at: Indices, column: int, sign: float) -> Affine:
         return Affine([(sign, at)], -sign * table[at, column])
 
-    new.equalities.add(beyond(np.flatnonzero(fixed), LOWER, 1.0))
+    if fixed.any():
+        new.equalities.add(beyond(np.flatnonzero(fixed), LOWER, 1.0))
     for side, sign in enumerate((-1.0, 1.0)):
         bounded = np.flatnonzero(np.isfinite(table[:, LOWER + side]) & ~fixed)
-        new.nonnegative(beyond(bounded, LOWER + side, -sign))
+        if bounded.size:
+            new.nonnegative(beyond(bounded, LOWER + side, -sign))
         slope, softness = table[:, LEFT_SLOPE + side], table[:, LEFT_SOFTNESS + side]
+        if not slope.any():
+            continue
         for straight, soft in ((True, False), (False, True), (True, True)):
             at = np.flatnonzero(
                 (slope > 0) & ((slope < np.inf) == straight) & ((softness > 0) == soft)

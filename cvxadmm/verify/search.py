@@ -59,6 +59,8 @@ class CertificateSearch:
 
     def _may_purify(self, ray: Ray, iteration: int, infeasible: bool, grade: Grade) -> bool:
         """Purifying costs factorisations, so it is tried only once for each doubling of the run."""
+        if ray.improving:
+            return False
         first = ROUGH_WAIT if grade == Grade.ROUGH else 0
         if due := iteration >= self._purify_at.get((infeasible, grade), first):
             self._purify_at[infeasible, grade] = 2 * iteration

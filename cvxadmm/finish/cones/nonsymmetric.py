@@ -71,29 +71,33 @@ def multiply(blocks: Array, a: Array, transposed: bool, out: Array) -> Array:
 
 
 @compiled
+def _column(table: Array, k: int, j: int, bend: float) -> Triple:
+    return table[k, FACES, j], table[k, FACES + 1, j], bend * table[k, TWIST, j]
+
+
+@compiled
 def _find_roots(table: Array, R: Array, inverse: Array) -> None:
     """The triangular R with RᵀR = ∇²F, and R⁻¹. Forming ∇²F itself would lose half the digits."""
-    B = np.zeros((6, 3))
     for k in range(table.shape[0]):
+        # Gram and Schmidt on the columns of a B with BᵀB = ∇²F. Each column is two triples.
         bend = math.sqrt(table[k, BENDS, 0] + table[k, BENDS, 1])
-        for j in range(3):
-            B[0, j], B[1, j] = table[k, FACES, j], table[k, FACES + 1, j]
-            B[2, j], B[3, j], B[4, j], B[5, j] = bend * table[k, TWIST, j], 0.0, 0.0, 0.0
-            B[3 + j, j] = math.sqrt(table[k, WEIGHTS, j]) * table[k, INVERSE, j]
-        for i in range(3):  # Gram and Schmidt on the columns of B, where BᵀB = ∇²F
-            for j in range(i, 3):
-                total = 0.0
-                for r in range(6):
-                    total += B[r, i] * B[r, j]
-                R[k, i, j] = math.sqrt(total) if i == j else total / R[k, i, i]
-                if j > i:
-                    for r in range(6):
-                        B[r, j] -= R[k, i, j] / R[k, i, i] * B[r, i]
-            inverse[k, i, i] = 1.0 / R[k, i, i]
-        inverse[k, 0, 1] = -R[k, 0, 1] * inverse[k, 0, 0] * inverse[k, 1, 1]
-        inverse[k, 1, 2] = -R[k, 1, 2] * inverse[k, 1, 1] * inverse[k, 2, 2]
-        corner = R[k, 0, 1] * inverse[k, 1, 2] + R[k, 0, 2] * inverse[k, 2, 2]
-        inverse[k, 0, 2] = -corner * inverse[k, 0, 0]
+        a, b, c = _column(table, k, 0, bend), _column(table, k, 1, bend), _column(table, k, 2, bend)
+        p = (math.sqrt(table[k, WEIGHTS, 0]) * table[k, INVERSE, 0], 0.0, 0.0)
+        q = (0.0, math.sqrt(table[k, WEIGHTS, 1]) * table[k, INVERSE, 1], 0.0)
+        r = (0.0, 0.0, math.sqrt(table[k, WEIGHTS, 2]) * table[k, INVERSE, 2])
+        first = _dot(a, a) + _dot(p, p)
+        ab, ac = _dot(a, b) / first, _dot(a, c) / first
+        b, q = _mix(1.0, b, -ab, a), _mix(1.0, q, -ab, p)
+        c, r = _mix(1.0, c, -ac, a), _mix(1.0, r, -ac, p)
+        second = _dot(b, b) + _dot(q, q)
+        bc = (_dot(b, c) + _dot(q, r)) / second
+        c, r = _mix(1.0, c, -bc, b), _mix(1.0, r, -bc, q)
+        x, y, z = math.sqrt(first), math.sqrt(second), math.sqrt(_dot(c, c) + _dot(r, r))
+        R[k, 0, 0], R[k, 1, 1], R[k, 2, 2] = x, y, z
+        R[k, 0, 1], R[k, 0, 2], R[k, 1, 2] = x * ab, x * ac, y * bc
+        x, y, z = 1.0 / x, 1.0 / y, 1.0 / z
+        inverse[k, 0, 0], inverse[k, 1, 1], inverse[k, 2, 2] = x, y, z
+        inverse[k, 0, 1], inverse[k, 0, 2], inverse[k, 1, 2] = -ab * y, (ab * bc - ac) * z, -bc * z
 
 
 @compiled

@@ -28,11 +28,17 @@ def unscale(batches: Indices, numbers: Array, a: Array, transposed: bool, out: A
             multiply(numbers[:used].reshape(count, 3, 3), part, not transposed, image)
         else:
             for i in range(size):
-                head, total = i - i % width, 0.0
-                start, stride = (i * width, 1) if transposed else (head * width + i - head, width)
-                for j in range(width):
-                    total += numbers[start + j * stride] * part[head + j]
-                image[i] = total
+                image[i] = 0.0
+            for i in range(size):
+                row, head = numbers[i * width : (i + 1) * width], np.uint64(i - i % width)
+                if transposed:
+                    total = 0.0
+                    for j in range(np.uint64(width)):
+                        total += row[j] * part[head + j]
+                    image[i] = total
+                else:
+                    for j in range(np.uint64(width)):
+                        image[head + j] += row[j] * part[i]
         first, numbers = first + size, numbers[used:]
 
 

@@ -15,7 +15,7 @@ from cvxadmm.finish.cones.base import (
     require_inside,
 )
 from cvxadmm.linsolve.system import CALL
-from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.arrays import Array, Indices, compiled
 
 
 def triangle(order: int) -> tuple[Indices, Indices, Array]:
@@ -25,6 +25,16 @@ def triangle(order: int) -> tuple[Indices, Indices, Array]:
     """
     i, j = np.triu_indices(order)
     return i, j, np.where(i == j, 1.0, math.sqrt(2))
+
+
+@compiled
+def _kronecker(G: Array, i: Indices, j: Indices, weights: Array, rows: Indices, out: Array) -> None:
+    for k in range(G.shape[0]):
+        for r in range(rows.size):
+            first, second, weight = G[k, i[rows[r]]], G[k, j[rows[r]]], 0.5 * weights[rows[r]]
+            for c in range(i.size):
+                a, b = np.uint64(i[c]), np.uint64(j[c])
+                out[k, r, c] = weight * weights[c] * (first[a] * second[b] + first[b] * second[a])
 
 
 class Semidefinite(Cones):
@@ -93,18 +103,24 @@ class Semidefinite(Cones):
         return self._inverse_of_q
 
     def kronecker(self, G: Array, some: Indices | slice, entries: Indices) -> Array:
-        """Rows entries[some] and columns `entries` of the map S ↦ GSG on packed matrices."""
-        i, j, weights = self.i[entries], self.j[entries], self.weights[entries]
-        first, second = G[..., i[some], :] * (0.5 * weights[some, None]), G[..., j[some], :]
-        out = first.take(i, axis=-1) * second.take(j, axis=-1)
-        out += first.take(j, axis=-1) * second.take(i, axis=-1)
-        out *= weights
-        return out
+        """Rows entries[some] and columns `entries` of the map S ↦ GSGᵀ on packed matrices."""
+        rows, stack = (
+            np.arange(entries.size)[some],
+            np.ascontiguousarray(G).reshape(-1, *G.shape[-2:]),
+        )
+        out = np.empty((len(stack), rows.size, entries.size))
+        _kronecker(stack, self.i[entries], self.j[entries], self.weights[entries], rows, out)
+        return out.reshape(*G.shape[:-2], *out.shape[1:])
 
     def inverse_hessian(self) -> tuple[Array, Array]:
         G = self._inverse().mT @ self._inverse()
-        blocks, (i, j) = self.kronecker(G, slice(None), np.arange(self.width)), self.upper_triangle
-        return blocks.diagonal(axis1=1, axis2=2).ravel(), blocks[:, i, j].ravel()
+        blocks = self.kronecker(G, slice(None), np.arange(self.width))
+        upper = blocks.reshape(self.count, -1).take(self._above_diagonal, axis=1)
+        return blocks.diagonal(axis1=1, axis2=2).ravel(), upper.ravel()
+
+    @cached_property
+    def _above_diagonal(self) -> Indices:
+        return self.upper_triangle[0] * self.width + self.upper_triangle[1]
 
     def target(self, mu: float, predicted: Array) -> Array:
         product = self.unpack(predicted[SCALED_S]) @ self.unpack(predicted[SCALED_MULTIPLIER])

@@ -20,14 +20,14 @@ from cvxadmm.finish.piecewise import Ray
 from cvxadmm.finish.rules import cone_entries
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, DENSE_MATRIX, memory_limit
-from cvxadmm.model import Model, Point
+from cvxadmm.model import Point
 from cvxadmm.operators.kinds import Kronecker, MatrixFree
 from cvxadmm.operators.stacked import Piece
 from cvxadmm.prox.euclidean import Norm2
 from cvxadmm.prox.matrices import MatrixFunction
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.prox.wrappers import grouped, unshifted
-from cvxadmm.support.arrays import Array, Mask, dot
+from cvxadmm.support.arrays import Array, Indices, Mask, dot
 
 # Operations and bytes that forming the program takes for each entry of the data.
 FORMING, ENTRY_BYTES = 400.0, 200.0
@@ -112,25 +112,6 @@ def cheapest_kkt(program: ConeProgram) -> KKT:
     return sparse if is_cheaper else dense
 
 
-def _without_opposed_multipliers(model: Model, point: Point) -> Point:
-    """Where a row fixes an entry on its bound, give the bound's multiplier to the row.
-
-    Only their sum is determined, and an interior-point method lets both grow without limit.
-    """
-    A, x = model.A, point.x if point.anchor is None else point.anchor
-    rows = np.flatnonzero((A.row_counts() == 1) & (np.diff(A.indptr) == 1))
-    if not rows.size or point.u is None:
-        return point
-    fixed, first = np.unique(A.indices[A.indptr[rows]], return_index=True)
-    rows, y, u, normal = rows[first], point.y.copy(), point.u.copy(), np.zeros(x.size)
-    for term in model.terms:
-        if isinstance(term.function, Piecewise):
-            normal[term.entries] = term.function.normal(x[term.entries], u[term.entries])
-    u[fixed] -= normal[fixed]
-    y[rows] += normal[fixed] / A.data[A.indptr[rows]]
-    return replace(point, y=y, u=u)
-
-
 class ConeFinish:
     """The interior-point method, begun again in fitted units if rounding stops it short."""
 
@@ -211,7 +192,8 @@ class ConeFinish:
     def _rays(self, start: Point, point: ConePoint, final: bool) -> tuple[Ray, Ray]:
         v, u = self.program.restore(point)
         far = self.graph.restore(v, u)
-        return Ray(start, dy=far.y, final=final), Ray(start, dx=far.x, final=final)
+        ray = Ray(start, final=final, improving=not final)
+        return replace(ray, dy=far.y), replace(ray, dx=far.x)
 
     def _points(self, v: Array, u: Array) -> Iterator[Point]:
         """Three ways to make u an exact subgradient, which an interior point's is not.
@@ -228,7 +210,7 @@ class ConeFinish:
         balance = math.sqrt(v_size / u_size) if v_size and u_size else 1.0
         steps = min(max(balance, 1e-3), 1e3) / penalty
         landed, slope = self._prox_step(v, u, steps)
-        yield _without_opposed_multipliers(graph.model, graph.restore(landed, slope))
+        yield self._without_opposed_multipliers(graph.restore(landed, slope))
 
         inside = landed.copy()
         for term in graph.terms:
@@ -240,7 +222,32 @@ class ConeFinish:
             anchor, slope = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
             point = graph.restore(np.where(stays, inside, landed), slope)
             point = replace(point, anchor=anchor[graph.position])
-            yield _without_opposed_multipliers(graph.model, point)
+            yield self._without_opposed_multipliers(point)
+
+    @cached_property
+    def _fixing_rows(self) -> tuple[Indices, Indices]:
+        """The entries that a row fixes, and one such row for each."""
+        A = self.graph.model.A
+        rows = np.flatnonzero((A.row_counts() == 1) & (np.diff(A.indptr) == 1))
+        fixed, first = np.unique(A.indices[A.indptr[rows]], return_index=True)
+        return fixed, rows[first]
+
+    def _without_opposed_multipliers(self, point: Point) -> Point:
+        """Where a row fixes an entry on its bound, give the bound's multiplier to the row.
+
+        Only their sum is determined, and an interior-point method lets both grow without limit.
+        """
+        model, (fixed, rows) = self.graph.model, self._fixing_rows
+        if point.u is None or not point.u[fixed].any():
+            return point
+        x = point.x if point.anchor is None else point.anchor
+        y, u, normal = point.y.copy(), point.u.copy(), np.zeros(x.size)
+        for term in model.terms:
+            if isinstance(term.function, Piecewise):
+                normal[term.entries] = term.function.normal(x[term.entries], u[term.entries])
+        u[fixed] -= normal[fixed]
+        y[rows] += normal[fixed] / model.A.data[model.A.indptr[rows]]
+        return replace(point, y=y, u=u)
 
     @cached_property
     def _on_polyhedra(self) -> Mask:

@@ -9,13 +9,14 @@ and Ye, "On a homogeneous algorithm for the monotone complementarity problem".
 import numpy as np
 
 from cvxadmm.finish.cones.base import MULTIPLIER, Lengths, S
-from cvxadmm.finish.conic.kkt import KKT
+from cvxadmm.finish.conic.kkt import KKT, add
 from cvxadmm.finish.conic.program import ConePoint
 from cvxadmm.finish.interior_point import FARTHEST, CentralPath, Direction
 from cvxadmm.support.arrays import Array, compiled, dot
 
 # Newton's equations are solved to this share of the residuals that they remove, or to rounding.
-INEXACTNESS, ROUNDING = 1e-2, 1e-14
+# The second is for the predictor, which is never followed, and for τ's share, which is small.
+INEXACTNESS, ROUGHLY, ROUNDING = 1e-2, 0.3, 1e-14
 # A fall of μ counts as progress down to the first, and the steps end at the second.
 TELLING_MU, LEAST_MU = 1e-10, 1e-25
 
@@ -67,12 +68,6 @@ def _gap_change(slope: Array, h: Array, d: Array) -> float:
     return total
 
 
-@compiled
-def _add(total: Array, factor: float, change: Array) -> None:
-    for j in range(total.size):
-        total[j] += factor * change[j]
-
-
 class HomogeneousPath(CentralPath):
     """It starts at μ = 1: by default at the cones' identity. A state ends with τ and κ."""
 
@@ -114,10 +109,10 @@ class HomogeneousPath(CentralPath):
         can_go_on = self.mu > LEAST_MU and np.isfinite(self.gap)
         return (self.error, self.ray_error, max(self.mu, TELLING_MU)) if can_go_on else ()
 
-    def _solve(self, share: float, target: Array) -> tuple[Array, float]:
+    def _solve(self, share: float, target: Array, laxity: float) -> tuple[Array, float]:
         """The change at a fixed τ that removes this share of the residuals, and the gap's."""
-        dual = max(INEXACTNESS * self.dual_residual, ROUNDING * self.tau)
-        primal = max(INEXACTNESS * self.primal_residual, ROUNDING * self.tau)
+        dual = max(laxity * self.dual_residual, ROUNDING * self.tau)
+        primal = max(laxity * self.primal_residual, ROUNDING * self.tau)
         d = self.kkt.solve(
             self.residual if share == 1 else share * self.residual, target, dual, primal
         )
@@ -126,7 +121,7 @@ class HomogeneousPath(CentralPath):
     def factor(self) -> None:
         self.kkt.factor(self.state, self.tau)
         # The change for τ → 2τ is found as a change to the iterate itself, which is small.
-        self.growth, change = self._solve(1.0, -2 * self.cones.centre)
+        self.growth, change = self._solve(1.0, -2 * self.cones.centre, ROUGHLY)
         self.growth += self.state
         self.growth_rate = change + self.gap - 2 * self.kappa
 
@@ -137,11 +132,11 @@ class HomogeneousPath(CentralPath):
         tau, kappa, product = self.tau, self.kappa, centring * self.mu - self.tau * self.kappa
         if predictor is not None:
             product -= float(predictor.state[-2] * predictor.state[-1])
-        d, change = self._solve(1 - centring, target)
+        d, change = self._solve(1 - centring, target, INEXACTNESS if predictor else ROUGHLY)
         if not abs(self.growth_rate) > 0:
             raise np.linalg.LinAlgError("The change of τ is not determined.")
         grown = -((1 - centring) * self.gap + product / tau + change) / self.growth_rate
-        _add(d, grown, self.growth)
+        add(d, grown, self.growth)
         d[-1] = d_kappa = product / tau - grown * kappa
         pair, limit = self.kkt.pair(d), 1 / max(-grown, -d_kappa / kappa, 1 / FARTHEST)
         longest = min(self.cones.longest(pair, (limit, limit)))
@@ -152,7 +147,7 @@ class HomogeneousPath(CentralPath):
 
     def move(self, direction: Direction, lengths: Lengths) -> None:
         self.state = self.state.copy()  # the finish keeps earlier ones
-        _add(self.state, lengths[0], direction.state)
+        add(self.state, lengths[0], direction.state)
         self.cones.follow(self.kkt.pair(self.state))
         self._measure()
 

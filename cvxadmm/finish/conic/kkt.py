@@ -16,7 +16,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cvxadmm.finish.conic.program import ConePoint, ConeProgram
-from cvxadmm.support.arrays import Array, compiled, dot, largest
+from cvxadmm.support.arrays import Array, compiled, dot
 
 # More passes of refinement would rescue a worse factorisation, at one solve each.
 MOST_PASSES = 12
@@ -26,11 +26,44 @@ NO_TARGET = np.zeros(0)
 
 
 @compiled
+def add(total: Array, factor: float, change: Array) -> None:
+    for j in range(total.size):
+        total[j] += factor * change[j]
+
+
+@compiled
 def _is_met(right: Array, image: Array, size: int, dual: float, primal: float) -> bool:
     misses = 0
     for j in range(right.size):
         misses += abs(right[j] - image[j]) > (dual if j < size else primal)
     return misses == 0
+
+
+@compiled
+def _orthogonalise(change: Array, image: Array, earlier: Array, its_image: Array) -> None:
+    overlap = 0.0
+    for j in range(image.size):
+        overlap += image[j] * its_image[j]
+    add(change, -overlap, earlier)
+    add(image, -overlap, its_image)
+
+
+@compiled
+def _descend(d: Array, left: Array, change: Array, image: Array) -> tuple[float, float]:
+    """Give the image the length 1, and take the best step. Returns ‖left‖² and ‖left‖∞."""
+    squares = overlap = size = worst = 0.0
+    for j in range(image.size):
+        squares += image[j] * image[j]
+        overlap += image[j] * left[j]
+    shrink = 1.0 / math.sqrt(squares)
+    for j in range(d.size):
+        change[j] *= shrink
+        d[j] += overlap * shrink * change[j]
+    for j in range(image.size):
+        image[j] *= shrink
+        left[j] -= overlap * shrink * image[j]
+        size, worst = size + left[j] * left[j], max(worst, abs(left[j]))
+    return size, worst
 
 
 class KKT(ABC):
@@ -85,23 +118,17 @@ class KKT(ABC):
         weights[: self.size], weights[self.size :] = 1 / dual, 1 / primal
         left = (right - image) * weights
         passes: list[tuple[Array, Array]] = []
-        sizes = [dot(left, left)]
-        while largest(left) > 1 and len(passes) < MOST_PASSES:
+        sizes, worst = [dot(left, left)], math.inf
+        while worst > 1 and len(passes) < MOST_PASSES:
             change, image = self.approximate(left / weights, NO_TARGET)
             image *= weights
-            for earlier, its_image in passes:
-                overlap = dot(image, its_image)
-                change -= overlap * earlier
-                image -= overlap * its_image
-            if not 0 < (length := math.sqrt(dot(image, image))) < np.inf:
+            for earlier in passes:
+                _orthogonalise(change, image, *earlier)
+            if not 0 < dot(image, image) < np.inf:
                 break
-            change /= length
-            image /= length
             passes.append((change, image))
-            best = dot(left, image)
-            d += best * change
-            left -= best * image
-            sizes.append(dot(left, left))
+            size, worst = _descend(d, left, change, image)
+            sizes.append(size)
             if len(sizes) > 4 and sizes[-1] > STALLED * sizes[-5]:
                 break
         return d

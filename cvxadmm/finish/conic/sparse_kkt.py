@@ -132,9 +132,7 @@ class SparseKKT(KKT):
 
     @cached_property
     def ldl(self) -> LDL:
-        ldl = LDL(self.pattern, self.tick)
-        ldl.compile()
-        return ldl
+        return LDL(self.pattern, self.tick, often=True)
 
     def products(self, unknowns: Array, multiplier: Array) -> tuple[Array, Array, Array, Array]:
         bent = np.zeros(self.size)

@@ -30,8 +30,9 @@ TINY = 300  # up to this size, even a full L is cheap
 SMALL = 2000  # up to this size, compiling our own loops takes longer than qdldl does
 # qdldl shows its ordering only by factorising, so it is asked only if this many multiply-adds do.
 WORTH_A_TRIAL = 3e7
-# Beyond this many, BLAS is several times faster than qdldl.
-WORTH_BLAS = 1e6
+# Beyond this many, BLAS is several times faster than qdldl. The second is where laying out the
+# panels begins to pay, if there will be dozens of factorisations.
+WORTH_BLAS, WORTH_BLAS_IF_OFTEN = 1e6, 1e5
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,9 @@ class Pattern:
             self._tree = elimination_tree(self.rows, self.columns, order)
         return self._tree
 
-    def small_solver(self) -> "_Small | None":
-        """A qdldl solver for the caller alone, if qdldl suits this matrix."""
-        if not self._trial or _multiply_adds(self._trial[1]) > WORTH_BLAS:
+    def small_solver(self, most: float) -> "_Small | None":
+        """A qdldl solver for the caller alone, if it needs at most so many multiply-adds."""
+        if not self._trial or _multiply_adds(self._trial[1]) > most:
             return None
         solver, self._spare = self._spare or _Small(self), None
         return solver
@@ -106,7 +107,9 @@ class Pattern:
     @cached_property
     def _trial(self) -> tuple[Indices, Indices] | None:
         """qdldl's order and column counts, if they are sure to be cheap to find."""
-        if not 0 < self.size <= SMALL or _multiply_adds(self._rough_counts) > WORTH_A_TRIAL:
+        if not 0 < self.size <= SMALL:
+            return None
+        if self.size**3 / 6 > WORTH_A_TRIAL and _multiply_adds(self._rough_counts) > WORTH_A_TRIAL:
             return None
         self._spare = _Small(self)
         return self._spare.order, np.diff(self._spare.lower.indptr)
@@ -219,16 +222,20 @@ class _Small:
 class LDL:
     """M = LDLᵀ after a permutation, for M with the pattern's entries and any diagonal.
 
-    `tick` is called often during long work, and may raise to stop it.
+    `tick` is called often during long work, and may raise to stop it. `often` says that there
+    will be dozens of factorisations.
     """
 
-    def __init__(self, pattern: Pattern, tick: Tick = no_tick) -> None:
+    def __init__(self, pattern: Pattern, tick: Tick = no_tick, often: bool = False) -> None:
         fill = pattern.fill(tick)
         self.entries, self.operations = int(fill.entries), fill.operations
         self.replaced = 0
         self._pattern, self._values, self._tick = pattern, pattern.values, tick
-        self._factors = pattern.small_solver() or self._supernodal()
+        most = WORTH_BLAS_IF_OFTEN if often else WORTH_BLAS
+        self._factors = pattern.small_solver(most) or self._supernodal()
         self._ready = False
+        if often:
+            self.compile()
 
     def compile(self) -> None:
         """Expect many more factorisations, so that compiling a loop for them is worth it."""
