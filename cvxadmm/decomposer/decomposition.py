@@ -188,7 +188,9 @@ class Decomposition:
         if u is None:
             gradient = 0.0 if certificate else self.model.quadratic(point.x)[1]
             u = -(gradient + self.model.A.rmatvec(point.y))
-        inequalities = self._bound_duals(None if certificate else point.x, u)
+        # An interior point lies just off its kinks, and u is a subgradient at its anchor.
+        x = point.x if point.anchor is None else point.anchor
+        inequalities = self._bound_duals(None if certificate else x, u)
         found = Multipliers(point.y.copy(), inequalities, u)
         duals: dict[int, Any] = {}
         for key, reader in self._readers:

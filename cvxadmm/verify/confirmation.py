@@ -38,7 +38,8 @@ class Confirmation:
         for term in self.given.model.terms:
             if isinstance(term.function, Piecewise):
                 x[term.entries] = term.function.project(x[term.entries])
-        return Point(x, point.y, point.u)
+        anchor = None if point.anchor is None else point.anchor + setup.origin
+        return Point(x, point.y, point.u, anchor)
 
     def fitted(self, setup: Setup, report: Report, gain: float = WORTHWHILE) -> Setup | None:
         """The problem in units that suit the point, if the present ones do not."""

@@ -382,3 +382,10 @@ def test_a_row_that_fixes_an_entry_on_its_bound_gets_the_plain_multiplier():
     problem.solve(**ALONE)
     assert plan(problem).polished
     assert fixing.dual_value == pytest.approx(3 / np.sqrt(17) - 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_bound_gets_no_share_of_a_kink(seed):
+    problem = portfolio(np.random.default_rng(seed))
+    problem.solve(**ALONE)
+    assert problem.constraints[2].dual_value @ problem.variables()[0].value <= 1e-6
