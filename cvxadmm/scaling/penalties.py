@@ -87,7 +87,11 @@ class Penalties:
             self.levels.size == other.levels.size
             and np.array_equal(self.classes, other.classes)
             and np.array_equal(self.is_equality, other.is_equality)
-            and all(term.has_one_value_per_group(other.vector) for term in self.terms)
+            and all(
+                term.has_one_value_per_group(other.vector)
+                for term in self.terms
+                if not isinstance(term.function, Piecewise)
+            )
         ):
             return False
         self.unit, self.levels, self.weight = other.unit, other.levels, other.weight
@@ -96,8 +100,11 @@ class Penalties:
         return True
 
     def even_out(self) -> None:
-        """Forget the weights, and find them again at twice the usual pace."""
-        self.weight, self.pace = np.ones(self.unit.size), 4.0
+        """Forget the weights, to find them again quickly, and half of each level's logarithm.
+
+        On a linear program nothing else holds the levels, which would wander from solve to solve.
+        """
+        self.weight, self.levels, self.pace = np.ones(self.unit.size), np.sqrt(self.levels), 10.0
         self._combine()
 
     def mark(self, z: Array, u: Array) -> None:
@@ -127,7 +134,7 @@ class Penalties:
             self.pace * self.weight,
             np.where(slack, self.weight / self.pace, np.sqrt(self.weight)),
         )
-        weight = np.clip(weight, 1 / LARGEST_WEIGHT, LARGEST_WEIGHT)
+        weight = np.minimum(np.maximum(weight, 1 / LARGEST_WEIGHT), LARGEST_WEIGHT)
         return np.where(self.elementwise, weight, self.weight)
 
     def _follow_curvature(self, weight: Array, dz: Array, du: Array, factors: Array) -> None:

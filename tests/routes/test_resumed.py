@@ -8,6 +8,7 @@ import cvxadmm
 from cvxadmm.context.setup import Setup
 from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.ldl.factorisation import LDL, Pattern
+from cvxadmm.plugin.solving import KEPT
 from cvxadmm.routes.merged import Merged
 from cvxadmm.routes.merged_resumed import KINDS, anderson_steps, groups_of
 
@@ -64,3 +65,19 @@ def test_a_re_solve_is_judged_once_it_has_settled_and_heeds_its_limit(curvature)
     with pytest.warns(UserWarning, match="max_iter"):
         problem.solve(method="sgs-admm", max_iter=31, eps_rel=1e-30, eps_abs=1e-30, polish=False)
     assert problem.solver_stats.num_iters == 31
+
+
+def test_penalties_do_not_wander_off_in_a_long_loop_of_linear_programs():
+    rng = np.random.default_rng(0)
+    price, load = cp.Parameter(96), cp.Parameter(96)
+    flow, stock = cp.Variable(96, bounds=[-1, 1]), cp.Variable(97, bounds=[0, 6])
+    rules = [stock[[0, -1]] == 3, stock[1:] == 0.99 * stock[:-1] + flow / 4]
+    cost = price @ flow + 0.03 * cp.norm1(flow) + 2 * cp.max(load + flow)
+    problem, noise, levels = cp.Problem(cp.Minimize(cost), rules), rng.normal(size=300), []
+    for day in range(200):
+        season = np.sin(np.arange(day % 30, day % 30 + 96) / 15) + 0.1 * noise[day:][:96]
+        price.value, load.value = 0.3 + 0.1 * season, 2 + season
+        problem.solve(method="sgs-admm")
+        (factors,) = getattr(problem, KEPT).memory.factors.values()
+        levels.append(factors.penalties.levels)
+    assert np.abs(np.log10(levels[100:])).mean() < 1.5
