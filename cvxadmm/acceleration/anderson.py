@@ -55,7 +55,7 @@ class Anderson(Plain):
     def __init__(self, method: FixedPointMap, tick: Callable[[], None], work: float = 0.0) -> None:
         super().__init__(method, tick)
         size = method.state.size
-        self.memory = int(np.clip((work + STEP_OVERHEAD) / (5 * size + 1), *MEMORY))
+        self.memory = int(min(max((work + STEP_OVERHEAD) / (5 * size + 1), MEMORY[0]), MEMORY[1]))
         self.images, self.residuals = np.empty((2, self.memory, size))
         self.gram, self.products = np.zeros((self.memory, self.memory)), np.zeros(self.memory)
         self.safeguard, self.stored, self.rejected = Safeguard(), 0, False

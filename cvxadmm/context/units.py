@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxadmm.model import Model
+from cvxadmm.operators import Stacked
 from cvxadmm.scaling.equilibration import Scaling, forced_sizes
 from cvxadmm.scaling.slacks import Slacks, find_slacks
 from cvxadmm.support.arrays import Array, Indices, compiled
@@ -54,6 +55,11 @@ class Equilibrated:
                     return False
         return True
 
+    def _norms(self, matrix: Stacked) -> list[Array]:
+        """The squared norms of its rows, in the entries' units, and of its columns."""
+        ones = np.ones(matrix.shape[0])
+        return [matrix.squared_matvec(self.scaling.entry**2), matrix.squared_rmatvec(ones)]
+
     def _changes(
         self, model: Model, slacks: Slacks
     ) -> Iterator[tuple[Array, Array, Indices, float]]:
@@ -71,19 +77,12 @@ class Equilibrated:
         )
         for new, old, parts in matrices:
             if new is not old:
-                weights, ones = self.scaling.entry**2, np.ones(parts.size)
-                yield (
-                    new.squared_matvec(weights),
-                    old.squared_matvec(weights),
-                    parts,
-                    TYPICAL_DRIFT**2,
-                )
-                yield (
-                    new.squared_rmatvec(ones),
-                    old.squared_rmatvec(ones),
-                    entries,
-                    TYPICAL_DRIFT**2,
-                )
+                if id(old) not in self._sizes:
+                    self._sizes[id(old)] = self._norms(old)
+                for now, then, lines in zip(
+                    self._norms(new), self._sizes[id(old)], (parts, entries), strict=True
+                ):
+                    yield now, then, lines, TYPICAL_DRIFT**2
         for k, (term, before) in enumerate(zip(model.terms, known.terms, strict=True)):
             if term is not before:
                 if k not in self._sizes:

@@ -126,8 +126,9 @@ class Auditor:
         self, claim: Claim, at: Evaluation, name: str, expression: cp.Expression, sign: float
     ) -> Doubt | None:
         with suppress(NoValue):
-            miss = np.maximum(sign * dense(at.value(expression)).real, 0.0)
-            if np.count_nonzero(miss):
+            excess = sign * dense(at.value(expression)).real
+            if not (excess.max(initial=0.0) if excess.shape else excess) <= 0:
+                miss = np.maximum(excess, 0.0)
                 error = self._error(claim, expression, miss, 1.0, 0.0)
                 return Doubt(error, f"As written, {name} is violated by {miss.max():.2g}.")
         return None

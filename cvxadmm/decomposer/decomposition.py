@@ -4,6 +4,7 @@ import gc
 from collections.abc import Container, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -83,7 +84,8 @@ class Decomposition:
         self._layouts = translator.layouts
         #: How many of the first entries of x belong to the user's variables.
         self.own_size = sum(layout.columns.size for layout in self._layouts)
-        self.repair = Repair(builder, intervals)
+        work = partial(Repair, builder, intervals)
+        self.repair = journal.run(Repair, builder, Repair.inputs(builder, intervals), work)
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.objective, self.rewritten = problem.objective.expr, builder.rewritten
         constants.forget_previous(analysis.known)

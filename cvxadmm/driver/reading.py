@@ -77,7 +77,7 @@ def read_options(method: str, given: dict[str, Any]) -> Options:
             hint = f"It belongs to {owners}." if owners else _suggestion(name, [*SHARED, *own])
             raise OptionError(f"Unknown option {name!r} for {method}. {hint}")
     options = Options(
-        **{name: _value(name, option, given) for name, option in SHARED.items()},
+        **{name: _value(name, SHARED[name], given) for name in given if name in SHARED},
         own={name: _value(name, option, given) for name, option in own.items()},
     )
     if options.client is not None and not METHODS[method].parallel:

@@ -66,20 +66,25 @@ class Graph:
 
     def __init__(self, setup: Setup) -> None:
         model, last = setup.model, setup.memory.graph
-        if last is not None and last._has_matrices_of(setup):
-            vars(self).update(last._layout)
+        if last is not None and last._has_layout_of(setup):
+            vars(self).update(last._layout, model=model)
+            if model.A is last.model.A and model.C is last.model.C:
+                self.K = last.K
+            if model.terms is last.model.terms and "table" in vars(last):
+                self.table = last.table
         else:
             self._lay_out(setup)
-        self._layout = {**vars(self), "K": self.K}
+        self._layout = {k: v for k, v in vars(self).items() if k not in ("K", "table", "position")}
         if last is not None and "system_candidate" in vars(last):
             self._take_prices(last)
         self._fill(setup)
         setup.memory.graph = self if model.size + self.m <= WORTH_KEEPING else None
 
-    def _has_matrices_of(self, setup: Setup) -> bool:
+    def _has_layout_of(self, setup: Setup) -> bool:
         """Is all that `_lay_out` reads the same? Copies also read b."""
         old, new = self.model, setup.model
-        same = old.A is new.A and old.P is new.P and old.C is new.C and self.slacks is setup.slacks
+        same = old.P is new.P and self.slacks is setup.slacks
+        same = same and (old.C is new.C or self._residuals.size == old.d.size)
         return same and not self.copies.rows.size and new.is_laid_out_like(old)
 
     def _take_prices(self, last: "Graph") -> None:
@@ -93,7 +98,7 @@ class Graph:
             )
 
     def _lay_out(self, setup: Setup) -> None:
-        """The matrices, and where each entry lies."""
+        """P, and where each entry lies."""
         model, slacks = setup.model, setup.slacks
         self.model, self.slacks, self.tick = model, slacks, setup.clock.tick
         P, self._folded = _fold_tall_residuals(setup)
@@ -158,7 +163,6 @@ class Graph:
         """Free the largest arrays. They are made again if they are asked for."""
         for name in ("K", "position"):
             vars(self).pop(name, None)
-            self._layout.pop(name, None)
 
     def _fill(self, setup: Setup) -> None:
         """The vectors and the terms."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxadmm.prox.base import Term
-from cvxadmm.prox.piecewise import FREE, Piecewise
+from cvxadmm.prox.piecewise import FREE, LOWER, UPPER, Piecewise
 from cvxadmm.support.arrays import Array
 
 
@@ -23,7 +23,8 @@ def evened(values: Array, terms: Sequence[Term]) -> Array:
 
 def table_of(terms: Sequence[Term], size: int) -> Array:
     """One `Piecewise` table for all entries. Those under other terms are left free."""
-    table = np.tile(FREE, (size, 1))
+    table = np.zeros((size, len(FREE)))
+    table[:, LOWER], table[:, UPPER] = -np.inf, np.inf
     for term in terms:
         if isinstance(term.function, Piecewise):
             table[term.entries] = term.function.table

@@ -60,9 +60,9 @@ class Piece:
     def toarray(self) -> Array:
         """The scaled piece, not placed. It may be the user's own array."""
         matrix = self.operator.toarray()
-        if np.any(self.left != 1.0):
+        if not _is_one(self.left):
             matrix = matrix * np.reshape(self.left, (-1, 1))
-        return matrix * self.right if np.any(self.right != 1.0) else matrix
+        return matrix * self.right if not _is_one(self.right) else matrix
 
     def triplets(self) -> tuple[Array, Indices, Indices]:
         """Values, rows and columns of the placed piece."""
@@ -76,9 +76,19 @@ class Piece:
 
 
 def _same(a: object, b: object) -> bool:
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a.__array_interface__ == b.__array_interface__ or np.array_equal(a, b)
+    if a is not b and isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        is_view = a.size > MANY_ENTRIES and a.__array_interface__ == b.__array_interface__
+        return is_view or (a.shape == b.shape and bool((a == b).all()))
     return a is b or (isinstance(a, float) and isinstance(b, float) and a == b)
+
+
+def _is_one(scale: Array | float) -> bool:
+    return bool((scale == 1.0).all()) if isinstance(scale, np.ndarray) else scale == 1.0
+
+
+def _in_one_array(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """It is contiguous and writable, since any other kind would compile a loop again."""
+    return arrays[0] if len(arrays) == 1 and arrays[0].flags.carray else np.concatenate(arrays)
 
 
 def _pick(scale: Array | float, index: Indices) -> Array | float:
@@ -152,10 +162,7 @@ class Stacked(Operator):
                 kept.append(piece)
         if not (entries := [entry for entry in entries if entry[0].size]):
             return Stacked(shape, None, kept)
-        values, rows, columns = (
-            np.concatenate(arrays) if len(arrays) > 1 else np.require(arrays[0], None, ["C", "W"])
-            for arrays in zip(*entries, strict=True)
-        )
+        values, rows, columns = map(_in_one_array, zip(*entries, strict=True))
         values = values.astype(float, copy=False)
         rows, columns = rows.astype(np.intp, copy=False), columns.astype(np.intp, copy=False)
         if values.size >= max(MANY_ENTRIES, LONG_COLUMN * shape[1]):
@@ -297,7 +304,7 @@ class Stacked(Operator):
 
     def equals(self, other: "Stacked") -> bool:
         """Is it the same map, held in the same way?"""
-        return (
+        return self is other or (
             (self.shape, len(self.pieces)) == (other.shape, len(other.pieces))
             and all(map(_same, self.compressed, other.compressed))
             and all(a.equals(b) for a, b in zip(self.pieces, other.pieces, strict=True))
@@ -432,8 +439,9 @@ class Stacked(Operator):
     def diagonal(self) -> Array:
         """The main diagonal of a square map."""
         out = np.zeros(self.shape[0])
-        on = self.entry_rows == self.indices
-        out[self.indices[on]] = self.data[on]
+        if self.stored:
+            on = self.entry_rows == self.indices
+            out[self.indices[on]] = self.data[on]
         for piece in self.pieces:
             shared, i, j = np.intersect1d(piece.rows, piece.columns, True, return_indices=True)
             entries = piece.operator.toarray()[i, j]

@@ -133,7 +133,8 @@ def solve(problem: cp.Problem, method: str, /, **options: object) -> float:
         decomposed, variables = time.perf_counter(), problem.variables()
         result, solution = driver.not_begun(method, clock.seconds), _unsolved(variables)
     else:
-        checked = replace(checked, blocks=decomposition.partition(checked.blocks))
+        if checked.blocks is not None:
+            checked = replace(checked, blocks=decomposition.partition(checked.blocks))
         start = StartRule(method, options)
         kept = kept if start.follows(kept.method) else _SolveCache()
         kept.method = method

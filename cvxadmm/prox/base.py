@@ -230,6 +230,10 @@ class Term:
     def entries(self) -> Indices | slice:
         return as_slice(self.index)
 
+    @cached_property
+    def description(self) -> str:
+        return f"{self.function!r} on {self.index.size}"
+
     def has_one_value_per_group(self, vector: Array) -> bool:
         """Is vector[index] constant in each group, as a prox's steps must be?"""
         return constant_in_groups(vector[self.entries], self.function.groups(self.index.size), 0.0)

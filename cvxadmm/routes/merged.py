@@ -83,9 +83,7 @@ class Merged(Algorithm):
 
     def _describe(self) -> Plan:
         blocks = [("quadratics and rows", self.candidate.name)]
-        blocks += [
-            (f"{t.function!r} on {t.index.size}", "prox, on a copy") for t in self.graph.terms
-        ]
+        blocks += [(t.description, "prox, on a copy") for t in self.graph.model.terms]
         proved = self.tau < GOLDEN_RATIO
         why = PROVED if proved else "step ≥ 1.618"
         return Plan(

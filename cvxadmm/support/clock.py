@@ -66,8 +66,7 @@ class Clock:
 
     def tick(self) -> None:
         """Call this a few times a second from any long loop."""
-        seconds = self.seconds
-        if seconds > self.limit:
+        if self.limit < math.inf and (seconds := self.seconds) > self.limit:
             if seconds - _seconds_compiling(self.began, self.began + seconds) > self.limit:
                 raise TimeUp
 

@@ -45,6 +45,8 @@ def _row_norms(matrix: Array | sp.sparray) -> Array:
 def product(left: Array | sp.sparray, right: Array | sp.sparray) -> Any:
     """left @ right, for dense or sparse matrices."""
     result, inner = left @ right, left.shape[1]
+    if inner == 1 and isinstance(result, np.ndarray):  # nothing is summed
+        return np.asarray(result)
     if not isinstance(result, np.ndarray):
         return result.multiply(abs(result) > CANCELLED * (abs(left) @ abs(right)))
     # Cauchy and Schwarz's bound clears nearly every entry without a second product.

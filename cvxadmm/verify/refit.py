@@ -9,6 +9,7 @@ The other way round, a limit of 1e20 is no unit, until the iterates turn out to 
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -45,6 +46,8 @@ def _root_mean_square(values: Array, labels: Indices, count: int) -> Array:
 def _short_end(values: Array, labels: Indices, limit: Array) -> Array:
     """The geometric mean of each label's values under its limit, if they are a fair share."""
     short = (values > 0) & (values < limit[labels])
+    if limit.size == 1 and not short.any():
+        return np.full(1, np.inf if values.any() else np.nan)
     few, many = (sums_by(labels, chosen, limit.size) for chosen in (short, values > 0))
     logs = sums_by(labels[short], np.log(values[short]), limit.size)
     return np.where(few >= SHORTEST * many, np.exp(logs / few), np.where(many > 0, np.inf, np.nan))
@@ -98,11 +101,12 @@ def shrinkage(setup: Setup, x: Array, accuracy: float, tolerance: float, gain: f
     scaling = setup.scaling
     part, count = scaling.part[: x.size], int(scaling.part.max(initial=0)) + 1
     with np.errstate(all="ignore"):
-        size = np.nan_to_num(_root_mean_square(x / scaling.entry, part, count))
+        present = np.fmax(_root_mean_square(x / scaling.entry, part, count), BLIND)
+        spread = reduce(np.fmin, _distances(setup, x, present), np.full(count, np.nan))
+        if (gain * DISTANCES * spread >= present).all():  # all that follows only raises `fitted`
+            return np.ones(count)
         whole = x if setup.origin is None else x + setup.origin
         far = np.nan_to_num(_root_mean_square(whole / scaling.entry, part, count))
-        present = np.maximum(size, BLIND)
-        spread = np.fmin.reduce([np.full(count, np.nan), *_distances(setup, x, present)])
         one = np.exp(-sums_by(part, np.log(scaling.entry), count) / sums_by(part, None, count))
         blind = np.fmin(one, BLIND * np.maximum(far, 1.0))
         fitted = DISTANCES * np.nan_to_num(spread, posinf=np.inf)

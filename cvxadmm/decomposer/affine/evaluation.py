@@ -55,6 +55,9 @@ def _convolved(atom: Atom, kernel: Array, x: Array) -> Any:
 _FORMULAS: dict[type, Callable[..., Any]] = {
     cp.abs: lambda atom, x: np.abs(x),
     cp.entr: lambda atom, x: -x * np.log(x) if x.min() > 0 else atom.numeric([x]),
+    cp.norm1: lambda atom, x: atom.numeric([x]) if atom.shape else np.abs(x).sum(),
+    cp.norm_inf: lambda atom, x: atom.numeric([x]) if atom.shape else np.abs(x).max(),
+    cp.max: lambda atom, x: atom.numeric([x]) if atom.shape else x.max(),
     cp.multiply: lambda atom, x, y: x * y,
     cp.quad_over_lin: _squares_over,
     cp.conv: _convolved,
@@ -80,7 +83,7 @@ def apply(atom: Atom, arguments: list[Array]) -> Array:
 
 
 @cache
-def _has_formula(kind: type) -> bool:
+def _is_plain_atom(kind: type) -> bool:
     return issubclass(kind, Atom) and not issubclass(kind, _OPAQUE)
 
 
@@ -96,31 +99,31 @@ class Evaluation:
         self.approximation = 0.0
 
     def value(self, node: cp.Expression) -> Any:
-        value = self._values.get(id(node))
-        if value is None:
-            value = self._values[id(node)] = self._value(node)
-            if type(node) in LINEAR_ATOMS and value.size > PASSING:
-                if id(node) not in self.curvature.reused:
-                    del self._values[id(node)]
+        key, values = id(node), self._values
+        if (value := values.get(key)) is not None:
+            return value
+        is_linear = type(node) in LINEAR_ATOMS
+        if (self.curvature.known.get(key) or self.curvature(node)) == CONSTANT:
+            value = self.constants.value(node)
+        elif is_linear or self._has_formula(node):
+            value = apply(node, [self.value(argument) for argument in node.args])
+        elif isinstance(node, cp.Variable) and node.id in self.variables:
+            value = dense(self.variables[node.id])
+        elif type(node) is indicator:
+            value = np.float64(0.0)  # its constraints are checked with the others
+        else:
+            raise NoValue
+        if not is_linear or value.size <= PASSING or key in self.curvature.reused:
+            values[key] = value
         return value
 
-    def _value(self, node: cp.Expression) -> Any:
+    def _has_formula(self, node: cp.Expression) -> bool:
+        """It also notes how far a power's exponent is approximated."""
         kind: type = type(node)
-        if (self.curvature.known.get(id(node)) or self.curvature(node)) == CONSTANT:
-            return self.constants.value(node)
-        if not _has_formula(kind):
-            if isinstance(node, cp.Variable) and node.id in self.variables:
-                return dense(self.variables[node.id])
-            if kind is indicator:
-                return np.float64(0.0)  # its constraints are checked with the others
-            raise NoValue
-        if kind is cp.von_neumann_entr and node.quad_approx:
-            raise NoValue
-        arguments = list(map(self.value, node.args))
         if kind is cp.PowerApprox and node.p_used is not None:
             error = abs(float(node.p_used) - float(node.p.value))
             self.approximation = max(self.approximation, error)
-        return apply(node, arguments)
+        return _is_plain_atom(kind) and not (kind is cp.von_neumann_entr and node.quad_approx)
 
 
 @dataclass

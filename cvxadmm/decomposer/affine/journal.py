@@ -79,6 +79,11 @@ class Journal:
         return cast(T, step.result)
 
 
+def listed(*lists: Sequence[object]) -> list[object]:
+    """The inputs of a step that reads these lists."""
+    return [item for items in lists for item in (None, *items)]
+
+
 class NoJournal(Journal):
     """Runs every step and keeps nothing, for a problem that may never be solved again."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import ModelBuilder
-from cvxadmm.decomposer.affine.journal import Journal
+from cvxadmm.decomposer.affine.journal import Journal, listed
 from cvxadmm.decomposer.affine.maps import NO_VALUES, AffineMap, spread
 from cvxadmm.decomposer.assembly.boxes import RowBox
 from cvxadmm.decomposer.assembly.intervals import BoundDuals, Intervals
@@ -21,20 +21,31 @@ from cvxadmm.support.rounding import without_residue
 from cvxadmm.support.sharing import blank, sparing
 
 T = TypeVar("T")
+Squares = list[tuple[AffineMap, maps.Weight]]
 
 
 def _weighted(pairs: list[tuple[AffineMap, maps.Weight]]) -> tuple[AffineMap, Array]:
-    if len(pairs) == 1 and isinstance(weight := pairs[0][1], np.ndarray):
-        return pairs[0][0], weight
+    if len(pairs) == 1:
+        form, weight = pairs[0]
+        return form, weight if isinstance(weight, np.ndarray) else np.full(form.size, float(weight))
     arguments = [form for form, _ in pairs]
     return maps.stack(arguments), spread([weight for _, weight in pairs], arguments)
 
 
-def _least_squares(builder: ModelBuilder) -> AffineMap:
+def _add_diagonal(builder: ModelBuilder, form: AffineMap, weights: Array) -> None:
+    """Add ⟨weights, form²⟩ for a selection, whose entries may repeat, to P and q."""
+    doubled = 2 * weights * form.values
+    builder.hessian[0].append((doubled * form.values, form.columns, form.columns))
+    if form.offset.any():
+        builder.linear.append((AffineMap.of(form.columns), doubled * form.offset))
+        builder.constant += float(weights @ form.offset**2)
+
+
+def _least_squares(builder: ModelBuilder, squares: Squares) -> AffineMap:
     """Move the squares of single entries to P, and give the others as a form Cx − d."""
-    if not builder.squares:
+    if not squares:
         return AffineMap.constant(NO_VALUES)
-    form, weights = _weighted(builder.squares)
+    form, weights = _weighted(squares)
     if (
         form.rows.size > 2 * form.size
         and weights.all()
@@ -47,13 +58,10 @@ def _least_squares(builder: ModelBuilder) -> AffineMap:
     general = counts > 1
     if not general.all():
         slots = slice(None) if (counts == 1).all() else np.flatnonzero(counts[form.rows] == 1)
-        values, rows, columns = form.values[slots], form.rows[slots], form.columns[slots]
-        builder.hessian[0].append((2 * weights[rows] * values**2, columns, columns))
-        offset = np.where(general, 0.0, form.offset)
-        if offset.any():
-            entries = AffineMap(values, None, columns, np.zeros(values.size))
-            builder.linear.append((entries, 2 * weights[rows] * offset[rows]))
-            builder.constant += float(weights @ offset**2)
+        rows = form.rows[slots]
+        single = AffineMap(form.values[slots], None, form.columns[slots], form.offset[rows])
+        _add_diagonal(builder, single, weights[rows])
+        builder.constant += float(weights[counts == 0] @ form.offset[counts == 0] ** 2)
     if not general.any():
         return AffineMap.constant(NO_VALUES)
     builder.misfit_weights.append(2 * weights[general])
@@ -86,8 +94,10 @@ def _summed_costs(form: AffineMap, weights: Array, size: int) -> Array:
     return without_residue(q, sizes, np.bincount(form.columns, minlength=size))
 
 
-def _placed(builder: ModelBuilder) -> tuple[list[Term], BoundDuals | RowBox, Intervals | None]:
-    placement = Placement(builder)
+def _placed(
+    builder: ModelBuilder, journal: Journal
+) -> tuple[list[Term], BoundDuals | RowBox, Intervals | None]:
+    placement = Placement(builder, journal)
     return placement.terms, placement.bound_duals, placement.intervals
 
 
@@ -126,15 +136,23 @@ def assemble(
     """The model, the way to its inequalities' multipliers, and the bounds that they set."""
 
     def stage(work: Callable[[ModelBuilder], T], *read: list[Any]) -> T:
-        inputs = [item for items in read for item in (None, *items)]
-        return journal.run(work, builder, inputs, partial(work, builder))
+        return journal.run(work, builder, listed(*read), partial(work, builder))
 
-    misfit = stage(_least_squares, builder.squares, builder.allocations[-1:])
-    terms, bound_duals, intervals = stage(
-        _placed,
+    singles = [pair for pair in builder.squares if pair[0].selection]
+    others = [pair for pair in builder.squares if not pair[0].selection]
+    if singles:
+        journal.run(
+            _add_diagonal, builder, singles, lambda: _add_diagonal(builder, *_weighted(singles))
+        )
+    read = listed(others, builder.allocations[-1:])
+    misfit = journal.run(_least_squares, builder, read, partial(_least_squares, builder, others))
+    read = listed(
         *(builder.requests, builder.semidefinite, builder.ramps, builder.absolutes),
         *(builder.nonpositive.forms, builder.nonpositive.names, builder.bounds, builder.mirrors),
         builder.allocations[-1:],
+    )
+    terms, bound_duals, intervals = journal.run(
+        _placed, builder, read, partial(_placed, builder, journal)
     )
     A, b, names = stage(_equalities, builder.zero.forms, builder.zero.names, builder.definitions)
     q, P = stage(_linear, builder.linear), stage(_hessian, *builder.hessian)

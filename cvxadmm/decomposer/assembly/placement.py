@@ -3,7 +3,8 @@
 Those whose domain matters choose first, then the bounds and ramps, then all the others.
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxadmm.decomposer.affine.builder import (
     RampPair,
     Rows,
 )
+from cvxadmm.decomposer.affine.journal import Journal
 from cvxadmm.decomposer.affine.maps import NO_INDICES, NO_VALUES, AffineMap, plain, span, spread
 from cvxadmm.decomposer.assembly.boxes import RowBox, find_box
 from cvxadmm.decomposer.assembly.chains import take_chains
@@ -73,8 +75,8 @@ def require_finite(values: Array, name: str) -> None:
 class Placement:
     """The model's terms and the bounds' duals. Rows that tie slacks are added to the builder."""
 
-    def __init__(self, builder: ModelBuilder) -> None:
-        self.builder, self.rows = builder, builder.zero
+    def __init__(self, builder: ModelBuilder, journal: Journal) -> None:
+        self.builder, self.rows, self._journal = builder, builder.zero, journal
         self.terms: list[Term] = []
         self.bound_duals: BoundDuals | RowBox = BoundDuals(builder.nonpositive.size)
         self.intervals: Intervals | None = None
@@ -225,7 +227,7 @@ class Placement:
             self.terms.append(Term(Piecewise.from_table(_some(table, general)), slack))
         return columns, own
 
-    def _inequalities(self) -> Rows:
+    def _add_bound_rows(self) -> None:
         rows = self.builder.nonpositive
         if self.builder.bounds:
             columns, lower, upper = self.builder.all_bounds()
@@ -233,20 +235,31 @@ class Placement:
             for side, offset in ((form.scaled(-1.0), lower), (form, -upper)):
                 if (offset != -np.inf).any():
                     rows.add(side.with_offset(offset), "a variable's bounds")
-        return rows
 
     def _place_piecewise(self) -> None:
         builder, n = self.builder, self.size
-        ramped, ramps = self._place_ramps() if builder.ramps else (NO_INDICES, NO_VALUES)
-        inequalities, used = self._inequalities(), np.zeros(n, bool)
+        ramped, ramps = NO_INDICES, NO_VALUES
+        if builder.ramps:
+            ramped, ramps = self._place_ramps()
+        inequalities, used = builder.nonpositive, np.zeros(n, bool)
+        self._journal.run("bounds", builder, builder.bounds[:], self._add_bound_rows)
         if not builder.ramps and (box := find_box(inequalities.forms, self._taken)) is not None:
             self.terms.append(box.term)
             self._taken[box.term.entries], self.bound_duals = True, box
             return
         used[ramped] = True
-        found = self.intervals = find_intervals(inequalities, n) if inequalities.size else None
-        if found is not None:
-            found.lower[:n][found.lower[:n] <= self._floor] = -np.inf
+        found = None
+        if inequalities.size:
+            find, read = partial(find_intervals, inequalities, n), inequalities.forms[:]
+            found = self._journal.run(("intervals", n), builder, read, find)
+            if (
+                implied := np.flatnonzero(
+                    (found.lower[:n] <= self._floor) & (self._floor > -np.inf)
+                )
+            ).size:
+                found = replace(found, lower=found.lower.copy())
+                found.lower[implied] = -np.inf
+            self.intervals = found
             used = np.append(used, np.zeros(found.lower.size - n, bool))
             used |= (found.lower > -np.inf) | (found.upper < np.inf)
         places = np.flatnonzero(used)

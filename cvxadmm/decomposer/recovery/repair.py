@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
 from cvxadmm.decomposer.affine import maps
 from cvxadmm.decomposer.affine.builder import ModelBuilder
+from cvxadmm.decomposer.affine.journal import listed
 from cvxadmm.decomposer.affine.maps import NO_INDICES, AffineMap, spread
 from cvxadmm.decomposer.assembly.intervals import Intervals
 from cvxadmm.decomposer.recovery.simple_bounds import simple_bounds
@@ -43,6 +44,22 @@ class Repair:
         for entries, lower, upper in further + [(at, value, value) for at, value in builder.fixed]:
             self.bounded = np.append(self.bounded, entries)
             self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+
+    @staticmethod
+    def inputs(builder: ModelBuilder, intervals: Intervals | None) -> list[object]:
+        """All that the constructor reads."""
+        return listed(
+            [intervals, *builder.allocations[:1], *(r.direct for r in builder.semidefinite)],
+            *(
+                builder.mirrors,
+                builder.symmetries,
+                builder.domains,
+                builder.curved,
+                builder.definite,
+            ),
+            *(builder.definitions, builder.intermediates, builder.semidefinite, builder.bounds),
+            builder.fixed,
+        )
 
     def __call__(
         self, x: Array, units: Array | None = None, tangents: Sequence[tuple[AffineMap, bool]] = ()
