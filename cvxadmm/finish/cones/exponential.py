@@ -60,11 +60,11 @@ def _describe(s: Array, multiplier: Array, table: Array, shadow: Array) -> bool:
         table[k, WEIGHTS, 1] = table[k, WEIGHTS, 2] = table[k, POWERS, 1] = 1.0
 
         # −∇F(s̃) = λ comes to r + log(1 + r) = room/|u|, for r = 1/|uỹ|. Newton rises to the root.
-        r = -0.5 * room / u
+        r = max(-0.5 * room / u, -room / u - math.sqrt(-room / u))
         for _ in range(50):
             move = (-room / u - r - math.log1p(r)) * (1.0 + r) / (2.0 + r)
             r += move
-            if not move > 1e-8 * r:
+            if not move * move > 1e-15 * r * (1.0 + r):  # the error that it leaves
                 break
         y, z = -1.0 / (u * r), (1.0 + 1.0 / r) / w
         shadow[3 * k], shadow[3 * k + 1], shadow[3 * k + 2] = y * math.log(z / y) + 1.0 / u, y, z

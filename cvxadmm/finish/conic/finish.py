@@ -243,8 +243,9 @@ class ConeFinish:
         x = point.x if point.anchor is None else point.anchor
         y, u, normal = point.y.copy(), point.u.copy(), np.zeros(x.size)
         for term in model.terms:
-            if isinstance(term.function, Piecewise):
-                normal[term.entries] = term.function.normal(x[term.entries], u[term.entries])
+            if isinstance(f := term.function, Piecewise):
+                at = term.entries
+                normal[at] = u[at] if f.is_set else f.normal(x[at], u[at])
         u[fixed] -= normal[fixed]
         y[rows] += normal[fixed] / model.A.data[model.A.indptr[rows]]
         return replace(point, y=y, u=u)

@@ -95,7 +95,7 @@ class Supernodal:
 
     def assign(self, values: Array) -> None:
         """Take these entries above the diagonal, in the order of the layout's triplets."""
-        values.take(self.layout.entry_sources, out=self.layout.entry_values, mode="clip")
+        _gather(values, self.layout.entry_sources, self.layout.entry_values)
 
     def factor(self, diagonal: Array, tick: Callable[[], None]) -> int:
         """Factorise with this diagonal, and return how many pivots had to be replaced."""
@@ -103,7 +103,7 @@ class Supernodal:
         if self._count == LISTED_AFTER:
             self._list_places()
         self._count += 1
-        pivots = diagonal.take(layout.order)
+        pivots = _gather(diagonal, layout.order, np.empty(diagonal.size))
         terms, queues = pivots.copy(), self._empty_queues.view(np.int32).copy().view(QUEUE)
         done = replaced = 0
         if self._lists is not None:
@@ -123,6 +123,14 @@ class Supernodal:
         if not (np.isfinite(pivots).all() and np.isfinite(self.inverse).all()):
             raise np.linalg.LinAlgError(NOT_FINITE)
         return replaced
+
+
+@compiled
+def _gather(values: Array, index: Integers, out: Array) -> Array:
+    """NumPy would first widen the index."""
+    for k in range(index.size):
+        out[k] = values[index[k]]
+    return out
 
 
 @compiled
