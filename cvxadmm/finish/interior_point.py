@@ -1,4 +1,4 @@
-"""The primal-dual interior-point method: Mehrotra's predictor and corrector, and then Gondzio's.
+"""The primal-dual interior-point method: Mehrotra's predictor and corrector.
 
 It follows a `CentralPath`, on which some equations hold, s and λ are inside the cones and their
 duals, and λ = −μ∇barrier(s). A solution lies at μ = 0.
@@ -23,8 +23,6 @@ LEAST_SHARE, MOST_SHARE = 0.95, 0.999
 LEAST_CENTRING = 1e-4
 # The corrector's second-order term is that of a full step, so below this length it is damped.
 SHORT = 0.1
-# Gondzio's correctors aim this much beyond a step that is shorter than LONG.
-FURTHER, LONG = 0.25, 0.8
 # A measure below ROUNDING can no longer improve, and below NEAR_ROUNDING it seldom does, so that an
 # idle step counts five times. Both save steps only where the tolerance is out of reach.
 ROUNDING, NEAR_ROUNDING = 1e-15, 1e-13
@@ -48,8 +46,8 @@ class CentralPath(ABC):
     #: The method gives up after so many steps, or once no measure has halved for `patience`.
     most_steps: ClassVar[int]
     patience: ClassVar[int]
-    #: How many of Gondzio's correctors are cheap beside a factorisation.
-    correctors = 0
+    #: How often it pays to correct the corrected direction, each time for one more solve.
+    repeats: int
     cones: Cones
     mu: float
     #: A rough relative error, for deciding when a point is worth verifying.
@@ -79,25 +77,23 @@ class CentralPath(ABC):
         """Take these steps in s and in λ, scale the cones and measure the new iterate."""
 
 
+def _corrected(path: CentralPath, predictor: Direction, centring: float) -> Direction:
+    """Aim at the path at centring·μ, allowing for the term of second order along the predictor."""
+    trust = min(predictor.longest) / SHORT
+    change = predictor.pair if trust >= 1 else math.sqrt(trust) * predictor.pair
+    return path.direction(path.cones.target(centring * path.mu, change), centring, predictor)
+
+
 def step(path: CentralPath) -> None:
     """Predict, correct and move. Raise `LinAlgError` once rounding prevents that."""
-    cones = path.cones
     path.factor()
-    predictor = path.direction(-cones.centre)
+    predictor = path.direction(-path.cones.centre)
     first, second = (min(1.0, length) for length in predictor.longest)
     reach = min(first, second)
     centring = max(path.share_left(predictor, (first, second)) ** 3, LEAST_CENTRING)
-    aim = centring * path.mu
-    trust = min(1.0, reach / SHORT)
-    target = cones.target(aim, predictor.pair if trust == 1 else math.sqrt(trust) * predictor.pair)
-    best = path.direction(target, centring, predictor)
-    for _ in range(path.correctors):
-        if min(best.longest) > LONG:
-            break
-        first, second = (min(1.0, length + FURTHER) for length in best.longest)
-        target = target + cones.recentring(aim, best.pair, (first, second))
-        trial = path.direction(target, centring, predictor)
-        if not trial.reach > 1.02 * best.reach:
+    best = _corrected(path, predictor, centring)
+    for _ in range(path.repeats):
+        if best.reach == 1 or not (trial := _corrected(path, best, centring)).reach >= best.reach:
             break
         best = trial
     first, second = best.longest

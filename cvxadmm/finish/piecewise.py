@@ -31,7 +31,7 @@ FACE_ERROR, FACE_RETRY = 1e-8, 1e-3
 NEAR_AIM = 3
 # Rows once met this closely are not searched for a proof of infeasibility, which takes a new run.
 FEASIBLE = 1e-11
-# Once a factorisation costs each of these numbers of solves, one more centrality corrector pays.
+# Once a factorisation costs each of these numbers of solves, one more corrector pays.
 CORRECTOR_PRICES = (30, 100)
 
 
@@ -102,8 +102,8 @@ class PiecewiseFinish:
 
     def _path(self, problem: RampProblem) -> RampPath:
         solves = self.candidate.factor_cost / self.candidate.solve_cost
-        correctors = sum(solves > price for price in CORRECTOR_PRICES)
-        return RampPath(self._equations(problem), correctors)
+        repeats = sum(solves > price for price in CORRECTOR_PRICES)
+        return RampPath(self._equations(problem), repeats)
 
     def candidates(self, start: Point, warm: bool) -> Iterator[Point | Ray]:
         """Semismooth Newton from `start` if `warm`; then interior points; then a certificate."""

@@ -36,8 +36,8 @@ class RampPath(CentralPath):
     most_steps, patience = 200, 30
     cones: Orthant
 
-    def __init__(self, equations: Equations, correctors: int = 0) -> None:
-        self.equations, self.problem, self.correctors = equations, equations.problem, correctors
+    def __init__(self, equations: Equations, repeats: int = 0) -> None:
+        self.equations, self.problem, self.repeats = equations, equations.problem, repeats
         ramps = self.ramps = self.problem.ramps
         lows, highs = np.flatnonzero(ramps.low > -np.inf), np.flatnonzero(ramps.high < np.inf)
         self.side = np.concatenate([lows, highs])

@@ -62,7 +62,7 @@ def test_refinement_removes_the_regularisation(rows, size):
 def test_interior_point_alone_reaches_the_optimum(loss, rows, size):
     problem = fit(ELEMENTWISE[loss], rows=rows, size=size)
     equations, measure = prepare(problem)
-    path = RampPath(equations, correctors=1)
+    path = RampPath(equations, repeats=1)
     for _ in range(30):
         if path.error > 1e-11:
             step(path)

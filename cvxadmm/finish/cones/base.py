@@ -90,10 +90,6 @@ class Cones(ABC):
     def longest(self, change: Array, limits: Lengths) -> Lengths:
         """The steps along a change of the pair that reach the boundary, or the limits if less."""
 
-    def recentring(self, mu: float, change: Array, lengths: Lengths) -> Array:
-        """A change of target that keeps such a step near the path at μ. Only an orthant has one."""
-        return np.zeros(self.size)
-
     @cached_property
     def upper_triangle(self) -> tuple[Indices, Indices]:
         """The places above the diagonal of one cone's block."""

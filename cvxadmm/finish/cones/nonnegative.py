@@ -17,9 +17,6 @@ from cvxadmm.finish.cones.base import (
 from cvxadmm.linsolve.system import CALL
 from cvxadmm.support.arrays import Array, compiled
 
-# A product sλ within this factor of μ is well enough centred.
-NEIGHBOURHOOD = 10.0
-
 
 @compiled
 def _find_scaling(s: Array, multiplier: Array, factors: Array, centre: Array) -> bool:
@@ -80,13 +77,6 @@ class Orthant(Cones):
     def longest(self, change: Array, limits: Lengths) -> Lengths:
         primal = _reach(self.s, change[S], limits[0])
         return primal, _reach(self.multiplier, change[MULTIPLIER], limits[1])
-
-    def recentring(self, mu: float, change: Array, lengths: Lengths) -> Array:
-        """See Gondzio, "Multiple centrality corrections in a primal-dual method"."""
-        s = self.s + lengths[0] * change[S]
-        products = s * (self.multiplier + lengths[1] * change[MULTIPLIER])
-        pull = np.clip(products, mu / NEIGHBOURHOOD, mu * NEIGHBOURHOOD) - products
-        return np.maximum(pull, -mu * NEIGHBOURHOOD) / self.centre
 
     def inverse_hessian(self) -> tuple[Array, Array]:
         return self.s / self.multiplier, np.zeros(0)

@@ -76,6 +76,7 @@ class HomogeneousPath(CentralPath):
 
     def __init__(self, kkt: KKT, start: ConePoint | None = None) -> None:
         self.kkt, self.cones, identity = kkt, kkt.cones, kkt.cones.identity
+        self.repeats = kkt.repeats
         cold = np.zeros(kkt.size), identity, identity
         unknowns, s, multiplier = cold if start is None else kkt.enter(start)
         self.state = np.concatenate([unknowns, s, multiplier, s, multiplier, (1.0, 1.0)])

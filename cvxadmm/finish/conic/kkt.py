@@ -73,6 +73,8 @@ class KKT(ABC):
     size: int
     g: Array
     h: Array
+    #: See `CentralPath.repeats`. It saves an eighth of the steps, at a like share of each.
+    repeats = 0
 
     def __init__(self, program: ConeProgram) -> None:
         self.program, self.cones, self.tick = program, program.cones, program.graph.tick

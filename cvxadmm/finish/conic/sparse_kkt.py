@@ -31,7 +31,7 @@ PROXIMAL, SPAN = 1e-9, 1e9
 # Each diagonal entry also grows by this share, so that rounding leaves a cone's block definite.
 RELATIVE = 1e-15
 # Solves in a typical step, refinement included.
-SOLVES = 5
+SOLVES = 6
 
 
 @compiled
@@ -93,6 +93,8 @@ def _approximate(
 
 
 class SparseKKT(KKT):
+    repeats = 1
+
     def __init__(self, program: ConeProgram) -> None:
         super().__init__(program)
         P, A, F = program.P, program.A, program.F
