@@ -14,6 +14,7 @@ from cvxadmm.model import Point
 from cvxadmm.routes.closed_form import ClosedForm, is_one_prox
 from cvxadmm.routes.composite import Composite, as_composite
 from cvxadmm.routes.in_place import SweepInPlace, can_sweep_in_place
+from cvxadmm.routes.merged import FACTORISATIONS, SOLVES
 from cvxadmm.routes.multipliers import DualNewton, has_few_rows
 from cvxadmm.routes.paced import Successor
 from cvxadmm.routes.proximal_gradient import LEAST_SAVING, ProximalGradient, steps_saved
@@ -31,8 +32,6 @@ FIRST_VERDICT = 50
 NEAR = 3000.0
 # A sweep that has grown this much is left, before the driver would call that divergence.
 RUNAWAY = 1e4
-# The merged route is expected to need this many factorisations and solves.
-FACTORISATIONS, SOLVES = 3, 100
 # After a stall, it is worth this many times what the sweep has cost.
 STALLED_PRICE = 10
 # With less data than this, ADMM is over before another route could repay a failed attempt.

@@ -34,6 +34,8 @@ CLOSER, MOST_RUNS = 0.1, 3
 # Its penalties are looked at after so many steps, which cost about as much as a change does, or
 # after this share of the steps so far.
 FIRST_LOOK, LOOK_SHARE = 30, 0.3
+# A run is expected to need this many factorisations and solves.
+FACTORISATIONS, SOLVES = 3, 100
 PROVED = "two-block ADMM, with finitely many penalty changes"
 
 

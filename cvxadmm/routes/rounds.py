@@ -8,7 +8,7 @@ from cvxadmm.context.setup import Setup
 from cvxadmm.linsolve.system import product_cost
 from cvxadmm.model import Point
 from cvxadmm.routes.acceleration import accelerate
-from cvxadmm.routes.merged import Merged
+from cvxadmm.routes.merged import FACTORISATIONS, Merged
 from cvxadmm.routes.paced import Paced, Successor
 from cvxadmm.routes.proximal_gradient import ProximalGradient, factoring_cost
 from cvxadmm.support.arrays import largest
@@ -17,8 +17,6 @@ from cvxadmm.support.arrays import largest
 ROUGH = 0.03
 # The merged route is looked at after this many steps, and the rest is priced after this many.
 LOOK_EVERY, LONGEST_ROUND = 10, 150
-# A run of the merged route is expected to factorise this often.
-FACTORISATIONS = 3
 # The rounds may cost as much as factorising the whole problem and this many passes over it.
 PASSES = 200
 # With the last solve's factors at hand, the whole problem would cost about this many.

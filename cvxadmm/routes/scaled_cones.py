@@ -16,7 +16,7 @@ from cvxadmm.forms.graph import Graph
 from cvxadmm.linsolve.system import CALL, Candidate
 from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.model import Point
-from cvxadmm.routes.merged import Merged, merged_on
+from cvxadmm.routes.merged import FACTORISATIONS, Merged, merged_on
 from cvxadmm.support.arrays import Array
 
 # The first look, the factor from one to the next, and the most changes. Each begins ADMM afresh.
@@ -24,8 +24,8 @@ FIRST_LOOK, SPACING, MOST_CHANGES = 40, 1.4, 20
 # In logarithms: sides less far apart than the first do no harm. The iterate is trusted up to the
 # second, and a scaling beyond the third would magnify rounding.
 HARMLESS, LARGEST_MOVE, LARGEST_SCALING = 1.5, 6.0, 60.0
-# A change costs about this many calls to restate the model, and this many factorisations.
-RESTATING, FACTORISATIONS = 500, 3
+# A change costs about this many calls to restate the model, besides factorising.
+RESTATING = 500
 
 
 class MergedOnCones(Algorithm):
