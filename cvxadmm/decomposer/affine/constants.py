@@ -13,6 +13,7 @@ from cvxadmm.decomposer.affine.analysis import describe
 from cvxadmm.decomposer.affine.maps import Weight, dense
 from cvxadmm.decomposer.affine.products import Matrix
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.sharing import blank
 
 
 class _Entry:
@@ -183,6 +184,8 @@ class Constants:
         weight = self.weight(expression, shape)
         if isinstance(weight, np.ndarray):
             return weight
+        if not weight:
+            return blank(math.prod(shape))
         entries = np.empty(math.prod(shape))
         entries.fill(weight)
         return entries
