@@ -31,8 +31,6 @@ from cvxadmm.support.arrays import Indices, Mask
 SMALL = 2000
 # Ordering a larger matrix takes long, so it is tried only if the factor may well fit.
 HUGE = 200_000
-# Even a quick bound on a larger one's fill takes more memory than sweeping it, so sweeps go first.
-UNBOUNDED_FILL = 2_000_000
 # No ordering gains more than this factor on the quick estimate of the fill.
 MOST_GAIN = 100
 # Conjugate gradients are priced at this many steps for each solve.
@@ -185,6 +183,4 @@ def factors_may_fill_in(P: Stacked, K: Stacked) -> bool:
     sweeps = TYPICAL_SWEEPS * (4 * (K.cost + P.cost) + 10 * sum(K.shape))
     if any(c.fits and c.total < sweeps for c in _structured(P, K, no_tick)):
         return False
-    if sum(K.shape) > UNBOUNDED_FILL:
-        return True
     return _sparse(P, K, no_tick, kkt_pattern(P, K), quick=True).total > max(sweeps, CHEAP)

@@ -30,6 +30,8 @@ SWEEPS_BEFORE_PRICING = 600
 FIRST_VERDICT = 50
 # Within this many tolerances a sweep may only be waiting on one multiplier, so gets two strikes.
 NEAR = 3000.0
+# Within this many, a huge sweep that still gains is left to end: pricing would double its memory.
+ENDING = 30.0
 # A sweep that has grown this much is left, before the driver would call that divergence.
 RUNAWAY = 1e4
 # After a stall, it is worth this many times what the sweep has cost.
@@ -52,17 +54,16 @@ class HandoverRule:
 
     @property
     def has_doubts(self) -> bool:
-        return self.test.strikes > 0
+        return self.test.strikes > (1 if self.test.error <= NEAR else 0)
 
     def __call__(self, sweep: Algorithm, iteration: int, progress: Progress) -> Algorithm | None:
         test, size = self.test, self.setup.scaling.size_of(progress.point)
         self.first_size = self.first_size or max(size, 1.0)
         if grew := size > RUNAWAY * self.first_size:
             test.strikes = 2
-        stalled = grew or (
-            test.is_strike(iteration, progress.error) and (test.strikes > 1 or test.error > NEAR)
-        )
-        if not stalled and iteration < SWEEPS_BEFORE_PRICING:
+        stalled = grew or (test.is_strike(iteration, progress.error) and self.has_doubts)
+        is_ending = sweep.is_frugal and progress.error < ENDING
+        if not stalled and (iteration < SWEEPS_BEFORE_PRICING or is_ending):
             return None
         candidate, spent = self.graph.system_candidate, iteration * ((sweep.work or 0) + 10 * CALL)
         price = FACTORISATIONS * candidate.factor_cost + SOLVES * candidate.solve_cost

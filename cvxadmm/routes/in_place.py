@@ -37,6 +37,8 @@ class Handover(Protocol):
 
 # With this many entries and rows, a sweep saves memory at some cost in time.
 HUGE = 1_000_000
+# Its checks cost as much as five steps, so from this iteration on they are this far apart.
+SETTLED, HUGE_STRIDE = 40, 20
 # The default τ. A longer step is faster, until it makes the sweep overshoot.
 STEP = 1.3
 # The first ρ. A higher one favours the rows' residuals over the entries'.
@@ -210,6 +212,8 @@ class SweepInPlace(Algorithm):
     def adapt(self, iteration: int, progress: Progress) -> Algorithm | None:
         if successor := self.handover(self, iteration, progress):
             return successor
+        if self.is_frugal and iteration >= SETTLED:
+            self.stride = HUGE_STRIDE
         self.image = self.sweep.image(self.x)  # rounding drifts in the running product
         if self.changes < MOST_CHANGES and self._retune(progress) | self._soften(progress):
             self.changes += 1

@@ -9,11 +9,10 @@ from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine import evaluation
 from cvxadmm.decomposer.assembly import boxes
 from cvxadmm.driver import slices
-from cvxadmm.linsolve import costs
 from cvxadmm.model import Point
 from cvxadmm.operators import stacked
 from cvxadmm.operators.sampled import SampledProduct
-from cvxadmm.routes import in_place
+from cvxadmm.routes import choice, in_place
 from cvxadmm.support import sharing
 
 rng = np.random.default_rng(0)
@@ -100,9 +99,9 @@ def all_is_huge(monkeypatch):
         (stacked, "MOST_KEPT"),
         (in_place, "HUGE"),
         (evaluation, "PASSING"),
-        (costs, "UNBOUNDED_FILL"),
     ]:
         monkeypatch.setattr(module, name, 1000)
+    monkeypatch.setattr(choice, "factors_may_fill_in", lambda P, K: True)
 
 
 def inpainting(*more):
