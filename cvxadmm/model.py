@@ -9,6 +9,7 @@ from cvxadmm.operators import Piece, Stacked
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.wrappers import compose
 from cvxadmm.support.arrays import Array, Indices, dot
+from cvxadmm.support.sharing import sparing
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +121,9 @@ class Model:
         curved = self.P.matvec(centre)
         return replace(
             self,
-            b=self.b - self.A.matvec(centre),
+            b=sparing(self.b - self.A.matvec(centre)),
             d=self.d - self.C.matvec(centre),
-            q=self.q + curved,
+            q=sparing(self.q + curved),
             constant=self.constant + dot(self.q + 0.5 * curved, centre),
             terms=[Term(compose(t.function, 1.0, centre[t.entries]), t.index) for t in self.terms],
         )

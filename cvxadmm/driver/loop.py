@@ -249,6 +249,8 @@ class Run:
 
     def _conclude(self, best: Report, go_on: bool = True) -> None:
         """Call the best point optimal, unless there is a doubt. Then go on, if that is allowed."""
+        if closed := self.method is not None and self.method.is_frugal:
+            self.method.close()  # second thoughts need its memory
         doubt, fitted = self.confirmation.doubt(self.setup, best)
         if doubt is None:
             self.status = "optimal"
@@ -262,6 +264,9 @@ class Run:
         elif go_on and (setup := tightened(self.setup, best, doubt)) is not None:
             self.setup, self.certifier = setup, Certifier(setup)
             self.schedule = self.schedule.again(setup)
+            if closed:
+                setup.start = best.point
+                self._adopt(self.kind.begin(setup))
         else:
             self.status = "optimal_inaccurate"
 

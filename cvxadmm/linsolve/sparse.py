@@ -12,6 +12,8 @@ def kkt_pattern(P: Stacked, K: Stacked) -> Pattern:
     P, K = P.flattened(), K.flattened()
     m, n = K.shape
     upper, (values, rows, columns) = P.entry_rows < P.indices, K.entries()
+    if P.is_zero:
+        return Pattern(n + m, values, columns, n + rows)
     return Pattern(
         n + m,
         np.concatenate([P.data[upper], values]),

@@ -128,7 +128,7 @@ class Algorithm(ABC):
     @property
     def is_frugal(self) -> bool:
         """Is the run huge and going well? The driver then keeps no earlier points, so it looks
-        for no certificate and begins no finish."""
+        for no certificate and begins no finish. It also closes the run before confirming it."""
         return False
 
     def adapt(self, iteration: int, progress: Progress) -> "Algorithm | None":

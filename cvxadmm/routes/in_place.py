@@ -119,6 +119,7 @@ class SweepInPlace(Algorithm):
         self.boost = np.zeros(graph.m, np.int8)
         self.fitted = ~self.split & (graph.curvature[n:] > 0)
         self.softness, self.fit_slope, self.error = 0.0, blank(graph.m), np.inf
+        self.penalty = np.empty(graph.m)
         self._use_penalty()
         self.moving = self.sweep.everything
         self.count = self.changes = 0
@@ -184,7 +185,7 @@ class SweepInPlace(Algorithm):
 
     def _use_penalty(self) -> None:
         graph, n = self.graph, self.graph.n
-        self.penalty = self.rho * graph.unit_penalty[n:]
+        np.multiply(self.rho, graph.unit_penalty[n:], out=self.penalty)
         self.penalty[self.boost > 0] *= 10.0 ** self.boost[self.boost > 0]
         self.penalty[~self.split] *= LOOSE
         self.penalty[self.fixing] *= FIXING
@@ -204,6 +205,12 @@ class SweepInPlace(Algorithm):
                 resting |= self.x == corner
             self.moving = shared(np.flatnonzero(~(resting & (self.scaled_u != 0))))
         return self.moving
+
+    def close(self) -> None:
+        if self.is_frugal:
+            for name, value in list(vars(self).items()):
+                if isinstance(value, np.ndarray | ScalarSweep):
+                    delattr(self, name)
 
     def point(self) -> Point:
         u = np.concatenate([self.scaled_u / self.sweep.steps, self.penalty * (self.w - self.z)])

@@ -37,14 +37,16 @@ def _by_columns(data: Array, indices: Indices, indptr: Indices, n: int) -> Colum
 
 
 @compiled
-def _rescale(columns: Columns, factors: Array, ds: Array) -> Array:
-    """Return the diagonal of Kᵀ diag(ds) K, and overwrite K with diag(factors)·K."""
+def _rescale(columns: Columns, factors: Array, overwrite: bool) -> Array:
+    """The squared norms of the columns of diag(factors)·K, which may take the place of K."""
     values, rows, starts = columns
     squares = np.zeros(starts.size - 1)
     for j in range(squares.size):
         for k in range(at(starts[j]), at(starts[j + 1])):
-            squares[j] += values[k] * values[k] * ds[rows[k]]
-            values[k] *= factors[rows[k]]
+            scaled = values[k] * factors[rows[k]]
+            squares[j] += scaled * scaled
+            if overwrite:
+                values[k] = scaled
     return squares
 
 
@@ -170,12 +172,16 @@ class ScalarSweep:
         self.root = np.ones(K.shape[0])
 
     def weigh(self, dx: Array, ds: Array, symmetric: bool = True) -> None:
-        """Set ds > 0 for `run` and `proximal`, which fold √ds into K, or else for `forward`."""
+        """Set ds > 0 for `run` and `proximal`, which fold √ds into K, or else for `forward`.
+
+        One sweep is always weighed in the same one of these ways.
+        """
         values, rows, _ = self.columns
-        before, self.curvature = self.root, sparing(dx + self.own)
-        self.root = np.sqrt(ds) if symmetric else np.ones(ds.size)
+        self.curvature, root = sparing(dx + self.own), np.sqrt(ds)
         #: The Hessian's diagonal.
-        self.main = self.curvature + _rescale(self.columns, self.root / before, ds / before**2)
+        self.main = _rescale(self.columns, np.divide(root, self.root, out=self.root), symmetric)
+        self.main += self.curvature
+        self.root = root if symmetric else np.ones(ds.size)
         self.weighted = None if symmetric else values * ds[rows]
         self.steps = 1 / np.maximum(self.main, self.least)
 

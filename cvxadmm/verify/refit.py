@@ -22,6 +22,7 @@ from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.scaling.equilibration import LOOSE, resized
 from cvxadmm.support.arrays import Array, Indices, largest, sums_by
 from cvxadmm.support.rounding import EPSILON
+from cvxadmm.support.sharing import blank
 from cvxadmm.verify.certificates import prove_descent
 
 # A new unit is this many typical distances, and is adopted if that is `WORTHWHILE` times smaller.
@@ -118,9 +119,9 @@ def shrinkage(setup: Setup, x: Array, accuracy: float, tolerance: float, gain: f
 def refitted(setup: Setup, point: Point, factors: Array) -> Setup:
     """The problem in smaller units, about a centre that is one such unit from the point."""
     model, x = setup.model, point.x
-    shrink = factors[setup.scaling.part[: x.size]]
-    units = setup.scaling.entry * shrink
-    centre = np.where(shrink != 1, x - np.clip(x, -units, units), 0.0)
+    moved = np.flatnonzero((factors != 1)[setup.scaling.part[: x.size]])
+    units, centre = setup.scaling.entry[moved] * factors[setup.scaling.part[moved]], blank(x.size)
+    centre[moved] = x[moved] - np.clip(x[moved], -units, units)
     origin = centre if setup.origin is None else setup.origin + centre
     anchor = None if point.anchor is None else point.anchor - centre
     start = Point(x - centre, point.y, point.u, anchor)

@@ -8,12 +8,14 @@ import scipy.sparse as sp
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine import evaluation
 from cvxadmm.decomposer.assembly import boxes
+from cvxadmm.decomposer.audit import Auditor
 from cvxadmm.driver import slices
 from cvxadmm.model import Point
 from cvxadmm.operators import stacked
 from cvxadmm.operators.sampled import SampledProduct
 from cvxadmm.routes import choice, in_place
 from cvxadmm.support import sharing
+from cvxadmm.verify.claims import Doubt
 
 rng = np.random.default_rng(0)
 
@@ -126,3 +128,13 @@ def test_a_huge_run_that_stalls_still_finds_its_certificate(all_is_huge):
     problem = inpainting(lambda U: U[1:] + U[:-1] <= 5)
     problem.solve(method="sgs-admm")
     assert problem.status == "infeasible"
+
+
+def test_a_huge_run_goes_on_after_a_doubt(all_is_huge, monkeypatch):
+    doubts, audit = [Doubt(3.0, "not yet")], Auditor.__call__
+    monkeypatch.setattr(Auditor, "__call__", lambda *a: doubts.pop() if doubts else audit(*a))
+    problem = inpainting()
+    value = problem.solve(method="sgs-admm", eps=1e-2)
+    assert problem.status == "optimal" and not doubts
+    assert problem.solver_stats.extra_stats.plan.route == "sweep in place"
+    assert value == pytest.approx(problem.solve(solver="CLARABEL"), rel=5e-3)
