@@ -23,7 +23,7 @@ from cvxadmm.support.arrays import Array
 FIRST_LOOK, SPACING, MOST_CHANGES = 40, 1.4, 20
 # In logarithms: sides less far apart than the first do no harm. The iterate is trusted up to the
 # second, and a scaling beyond the third would magnify rounding.
-HARMLESS, LARGEST_MOVE, LARGEST_SCALING = 1.5, 6.0, 60.0
+HARMLESS, LARGEST_MOVE, LARGEST_SCALING = 0.75, 6.0, 60.0
 # A change costs about this many calls to restate the model, besides factorising.
 RESTATING = 500
 

@@ -20,7 +20,7 @@ def solved(objective, rules):
     return problem
 
 
-@pytest.mark.parametrize("k", range(-15, 16, 3))
+@pytest.mark.parametrize("k", range(-15, 16))
 def test_a_floor_on_a_logarithm(k):
     assert solved(cp.Minimize(x), [cp.log(x) >= k]).value == pytest.approx(np.exp(k), rel=1e-3)
 
@@ -37,6 +37,21 @@ def test_a_floor_on_a_logarithm(k):
 )
 def test_sides_that_are_far_apart(objective, rules, value):
     assert solved(objective, rules).value == pytest.approx(value, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_first_scaling_is_corrected(seed):
+    """A misfit is split among p-norms. Early iterates tell only roughly how its entries differ."""
+    rng, w = np.random.default_rng(seed), cp.Variable(8)
+    rest, cost, rules = rng.standard_t(4, (200, 8)) @ w / 100, 0, [cp.sum(w) == 1]
+    ranks = np.linspace(-1, 1, 200)
+    for p in (2, 1.5, 1.3, 1.1, 1.02):
+        part, shares, norm = cp.Variable(200), cp.Variable(200), cp.Variable()
+        rules += [cp.PowCone3D(shares, norm * np.ones(200), part, 1 / p), cp.sum(shares) == norm]
+        rest, cost = rest - part, cost + np.linalg.norm(ranks, p / (p - 1)) * norm
+    problem = solved(cp.Minimize(cost + cp.norm1(rest)), rules)
+    assert problem.solver_stats.num_iters <= 1200
+    assert problem.value == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-4)
 
 
 def test_the_plan_says_so():
