@@ -118,8 +118,7 @@ class Scalar(Diagonal):
 
 
 @compiled
-def _squares_along_rows(matrix: Array, x: Array) -> Array:
-    out = np.empty(matrix.shape[0])
+def _squares_along_rows(matrix: Array, x: Array, out: Array) -> Array:
     for i in range(matrix.shape[0]):
         total = 0.0
         for j in range(matrix.shape[1]):
@@ -129,8 +128,7 @@ def _squares_along_rows(matrix: Array, x: Array) -> Array:
 
 
 @compiled
-def _squares_along_columns(matrix: Array, y: Array) -> Array:
-    out = np.zeros(matrix.shape[1])
+def _squares_along_columns(matrix: Array, y: Array, out: Array) -> Array:
     for i in range(matrix.shape[0]):
         weight = y[i]
         if weight != 0.0:
@@ -140,8 +138,7 @@ def _squares_along_columns(matrix: Array, y: Array) -> Array:
 
 
 @compiled
-def _some_columns_times(matrix: Array, used: Indices, values: Array) -> Array:
-    out = np.empty(matrix.shape[0])
+def _some_columns_times(matrix: Array, used: Indices, values: Array, out: Array) -> Array:
     for i in range(matrix.shape[0]):
         total = 0.0
         for k in range(used.size):
@@ -167,7 +164,7 @@ def _product(matrix: Array, x: Array) -> Array:
         if np.count_nonzero(nonzero := x != 0) < (FEW_ACROSS if across else FEW_ALONG) * x.size:
             used = np.flatnonzero(nonzero)
             if across:
-                return _some_columns_times(matrix, used, x[used])
+                return _some_columns_times(matrix, used, x[used], np.empty(len(matrix)))
             return _times_some_rows(matrix.T, used, x[used])
     return matrix @ x
 
@@ -195,11 +192,12 @@ class Dense(Operator):
 
     def squared_matvec(self, x: Array) -> Array:
         x = np.ascontiguousarray(x)
+        out = np.zeros(self.shape[0])
         if not x.any():
-            return np.zeros(self.shape[0])
+            return out
         if self.matrix.flags.c_contiguous:
-            return _squares_along_rows(self.matrix, x)
-        return _squares_along_columns(self.matrix.T, x)
+            return _squares_along_rows(self.matrix, x, out)
+        return _squares_along_columns(self.matrix.T, x, out)
 
     @property
     def T(self) -> Operator:

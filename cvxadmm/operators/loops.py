@@ -1,4 +1,7 @@
-"""Compiled loops over matrices in compressed rows: (data, indices, indptr)."""
+"""Compiled loops over matrices in compressed rows: (data, indices, indptr).
+
+Those that a first solve needs fill in arrays that they are given, which compiles far sooner.
+"""
 
 import numpy as np
 
@@ -38,7 +41,6 @@ def multiply_transposed(
     return out
 
 
-@compiled
 def compress(
     values: Array, rows: Indices, columns: Indices, m: int, n: int
 ) -> tuple[Array, Indices, Indices]:
@@ -46,21 +48,29 @@ def compress(
 
     A sum whose terms cancel to rounding is a zero.
     """
-    ends = np.zeros(m + 1, np.intp)
+    data, indices = np.empty(rows.size), np.empty(rows.size, np.intp)
+    indptr, ends, seen_at = np.zeros(m + 1, np.intp), np.zeros(m + 1, np.intp), np.zeros(n, np.intp)
+    noise = np.empty(min(n, rows.size))
+    _compress(values, rows, columns, data, indices, indptr, ends, seen_at, noise)
+    return data[: indptr[m]], indices[: indptr[m]], indptr
+
+
+@compiled
+def _compress(
+    values: Array, rows: Indices, columns: Indices, data: Array, indices: Indices, indptr: Indices,
+    ends: Indices, seen_at: Indices, noise: Array,
+) -> None:  # fmt: skip
+    """`seen_at` is one past the slot that a column has in the present row."""
+    m = indptr.size - 1
     for k in range(rows.size):
         ends[at(rows[k] + 1)] += 1
     for i in range(m):
         ends[i + 1] += ends[i]
-    data, indices = np.empty(rows.size), np.empty(rows.size, np.intp)
     for k in range(rows.size):
         slot = at(ends[at(rows[k])])
         data[slot], indices[slot] = values[k], columns[k]
         ends[at(rows[k])] += 1
-    indptr, seen_at = np.zeros(m + 1, np.intp), np.zeros(n, np.intp)  # one past the slot
-    count, start, longest = 0, 0, 0
-    for i in range(m):
-        longest = max(longest, ends[i] - (ends[i - 1] if i else 0))
-    noise = np.empty(longest)
+    count = start = 0
     for i in range(m):
         first, clean = count, count == start
         before = -1
@@ -88,7 +98,6 @@ def compress(
                 data[count], indices[count] = data[k], indices[k]
                 count += 1
         indptr[i + 1] = count
-    return data[:count], indices[:count], indptr
 
 
 @compiled
@@ -107,33 +116,41 @@ def starts_if_sorted(values: Array, lines: Indices, places: Indices, count: int)
     return starts
 
 
-@compiled
 def select(
     data: Array, indices: Indices, indptr: Indices, rows: Indices, column_at: Indices
 ) -> tuple[Array, Indices, Indices]:
     """The given rows, with column j moved to column_at[j], or dropped if that is negative."""
     starts = np.zeros(rows.size + 1, np.intp)
-    for i in range(rows.size):
-        count = starts[i]
-        for k in range(indptr[rows[i]], indptr[rows[i] + 1]):
-            count += column_at[at(indices[at(k)])] >= 0
-        starts[i + 1] = count
-    values, columns = np.empty(starts[rows.size] + 1), np.empty(starts[rows.size] + 1, np.intp)
+    _select(data, indices, indptr, rows, column_at, starts, np.empty(1), np.empty(1, np.intp), 0)
+    values, columns = np.empty(starts[-1] + 1), np.empty(starts[-1] + 1, np.intp)
+    _select(data, indices, indptr, rows, column_at, starts, values, columns, 1)
+    return values[:-1], columns[:-1], starts
+
+
+@compiled
+def _select(
+    data: Array, indices: Indices, indptr: Indices, rows: Indices, column_at: Indices,
+    starts: Indices, values: Array, columns: Indices, stride: int,
+) -> None:  # fmt: skip
+    """With a stride of 0 it only counts."""
     count = 0
     for i in range(rows.size):
         for k in range(indptr[rows[i]], indptr[rows[i] + 1]):
             j = column_at[at(indices[at(k)])]
-            values[at(count)], columns[at(count)] = data[at(k)], j
+            values[at(stride * count)], columns[at(stride * count)] = data[at(k)], j
             count += j >= 0  # else the next entry overwrites it, which is faster than a branch
-    return values[:count], columns[:count], starts
+        starts[i + 1] = count
+
+
+def components(size: int, first: Indices, second: Indices) -> Indices:
+    """Labels of the connected components of a graph, from 0, by union-find."""
+    labels = np.arange(size)
+    _label_components(labels, first, second)
+    return labels
 
 
 @compiled
-def components(size: int, first: Indices, second: Indices) -> Indices:
-    """Labels of the connected components of a graph, from 0, by union-find."""
-    parent = np.empty(size, np.intp)
-    for i in range(size):
-        parent[i] = i
+def _label_components(parent: Indices, first: Indices, second: Indices) -> None:
     for k in range(first.size):
         a, b = parent[at(first[k])], parent[at(second[k])]
         if a == b:
@@ -144,13 +161,12 @@ def components(size: int, first: Indices, second: Indices) -> Indices:
         while parent[b] != b:
             parent[b] = parent[parent[b]]
             b = parent[b]
-        parent[at(first[k])] = parent[at(second[k])] = min(a, b)
-        parent[max(a, b)] = min(a, b)
+        root = a if a < b else b
+        parent[a] = parent[b] = parent[at(first[k])] = parent[at(second[k])] = root
     count = 0
-    for i in range(size):
+    for i in range(parent.size):
         if parent[i] == i:
             parent[i] = count
             count += 1
         else:
             parent[i] = parent[parent[i]]
-    return parent

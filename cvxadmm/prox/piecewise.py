@@ -35,8 +35,7 @@ def scalar_prox(table: Array, j: int, v: float, step: float) -> float:
 
 
 @compiled
-def _prox(table: Array, v: Array, step: Array) -> Array:
-    out = np.empty(v.size)
+def _prox(table: Array, v: Array, step: Array, out: Array) -> Array:
     shared, same_step = table.shape[0] == 1, step.size == 1
     for j in range(v.size):
         out[j] = scalar_prox(table, 0 if shared else j, v[j], step[0 if same_step else j])
@@ -140,7 +139,7 @@ class Piecewise(Function, built_in=True):
 
     def prox(self, v: Array, step: Array | float) -> Array:
         steps = np.ascontiguousarray(step, dtype=float)
-        return _prox(self.table, np.ascontiguousarray(v, dtype=float), steps)
+        return _prox(self.table, np.ascontiguousarray(v, dtype=float), steps, np.empty(v.size))
 
     def value(self, x: Array) -> float:
         return _value(self.table, np.ascontiguousarray(x, dtype=float))
