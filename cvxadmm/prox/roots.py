@@ -1,8 +1,9 @@
-"""The safeguarded Newton step that the scalar equations share."""
+"""The scalar equations' shared means: a safeguarded Newton step, and Wright's omega."""
 
 import numpy as np
+from scipy.special import wrightomega
 
-from cvxadmm.support.arrays import compiled
+from cvxadmm.support.arrays import Array, compiled
 from cvxadmm.support.rounding import EPSILON
 
 #: Stands for "just above zero". Its square and its reciprocal's square are still finite.
@@ -11,6 +12,10 @@ TINY = 1e-150
 MAX_STEPS = 200
 #: After a Newton step this short, the error is about its square, and another would gain nothing.
 LAST_STEP = 1e-9
+# Below this length, NumPy's calls cost more than they save.
+LEAST_VECTORISED = 1000
+# Beyond this exponent, one term of 1 + eᶻ is lost in rounding.
+EXPONENT = 37.0
 
 
 @compiled
@@ -38,3 +43,20 @@ def newton_step(
 def settled(move: float, newton: bool, scale: float) -> bool:
     """Has a smooth equation been solved?"""
     return not abs(move) > (LAST_STEP if newton else EPSILON) * scale
+
+
+def wright_omega(z: Array) -> Array:
+    """The w with w + log w = z, by two of Halley's steps from an estimate within a few percent.
+
+    NumPy's vector logarithms make this three times as fast as SciPy's on a long array.
+    """
+    if z.size < LEAST_VECTORISED:
+        return wrightomega(z)
+    with np.errstate(all="ignore"):
+        power = np.exp(np.minimum(z, EXPONENT))
+        w = np.log1p(power) + np.maximum(z - EXPONENT, 0.0)
+        w *= 1 - np.log1p(w) / (2 + w)
+        for _ in range(2):
+            move = (z - w - np.log(w)) / (1 + w)
+            w *= 1 + move / (1 - 0.5 * move / (1 + w))
+    return np.where(z < -EXPONENT, power, np.where(z == np.inf, z, w))

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import wrightomega, xlogy
+from scipy.special import xlogy
 
 from cvxadmm.prox.data import numbers
 from cvxadmm.prox.family import Family
-from cvxadmm.prox.roots import LAST_STEP, MAX_STEPS, TINY
+from cvxadmm.prox.roots import LAST_STEP, MAX_STEPS, TINY, wright_omega
 from cvxadmm.support.arrays import Array, compiled
 
 
@@ -90,7 +90,7 @@ class Exp(Elementwise, built_in=True):
         # The move v − x = t·eˣ is ω(v + log t), where ω + log ω is the identity.
         v = rows.ravel()
         with np.errstate(divide="ignore", invalid="ignore"):
-            move = wrightomega(v + np.log(t))
+            move = wright_omega(v + np.log(t))
             return np.where(move > 1, np.log(move) - np.log(t), v - move)
 
     def value_rows(self, rows: Array) -> Array:
@@ -133,7 +133,7 @@ class NegEntropy(Elementwise, built_in=True):
     def prox_rows(self, rows: Array, t: Array) -> Array:
         v = rows.ravel()
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            x = t * wrightomega(v / t - 1 - np.log(t))
+            x = t * wright_omega(v / t - 1 - np.log(t))
         return np.maximum(np.where(np.isfinite(x), x, v), TINY)  # not finite: t is negligible
 
     def value_rows(self, rows: Array) -> Array:
