@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxadmm.acceleration.fixed_point import FixedPointMap, Plain
-from cvxadmm.support.arrays import Array, dot
+from cvxadmm.support.arrays import Array, dot, largest
 
 # Larger weights reach further along a slow direction, but magnify rounding.
 LARGEST_WEIGHT = 1e4
@@ -22,11 +23,8 @@ def least_squares_weights(gram: Array, products: Array, ridge: float) -> Array |
     """The γ that minimises ‖g − Dγ‖² + ridge·‖γ‖², from DᵀD and Dᵀg. None if it is too large."""
     system = gram.copy()
     system.flat[:: len(system) + 1] += ridge + 1e-300
-    try:
-        weights: Array = np.linalg.solve(system, products).astype(float, copy=False)
-    except np.linalg.LinAlgError:
-        return None
-    return weights if np.abs(weights).max() < LARGEST_WEIGHT else None
+    *_, weights, singular = lapack.dgesv(system, products)  # NumPy's checks take longer than this
+    return weights if not singular and largest(weights) < LARGEST_WEIGHT else None
 
 
 class Safeguard:

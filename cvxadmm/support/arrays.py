@@ -50,11 +50,11 @@ def sums_by(labels: Indices, values: Array | Mask | None, count: int) -> Array:
 
 def dot(a: Array, b: Array) -> float:
     """⟨a, b⟩ as a plain float."""
-    return float(a @ b)
+    return float(a.dot(b))
 
 
 def largest(values: Array) -> float:
     """‖values‖∞, which is 0 for no values."""
     if values.size > LONG:
         return float(max(values.max(), -values.min()))
-    return float(np.abs(values).max()) if values.size else 0.0
+    return float(np.maximum.reduce(np.abs(values), None)) if values.size else 0.0
