@@ -16,6 +16,7 @@ from cvxadmm.finish.cones.nonsymmetric import (
     INVERSE,
     POWERS,
     SHORTEST,
+    STRIDE,
     TWIST,
     WEIGHTS,
     NonsymmetricCones,
@@ -37,11 +38,17 @@ def _margin(x: float, y: float, z: float, dual: bool) -> float:
 @compiled
 def _reach(a: Array, d: Array, dual: bool, t: float) -> float:
     for i in range(0, a.size, 3):
+        factor = 1.0
         while t > SHORTEST:
-            x, y, z = a[i] + t * d[i], a[i + 1] + t * d[i + 1], a[i + 2] + t * d[i + 2]
-            if _margin(x, y, z, dual) > 0.0:
+            u = factor * t
+            x, y, z = a[i] + u * d[i], a[i + 1] + u * d[i + 1], a[i + 2] + u * d[i + 2]
+            if not _margin(x, y, z, dual) > 0.0:
+                t, factor = u, STRIDE if factor == 1.0 else factor
+            elif factor == STRIDE:
+                factor = BACKTRACK
+            else:
+                t = u
                 break
-            t *= BACKTRACK
     return t
 
 

@@ -23,8 +23,8 @@ from cvxadmm.support.arrays import Array, compiled
 FACES, BENDS, TWIST, INVERSE, WEIGHTS, POWERS, TABLE_ROWS = 0, 2, 3, 4, 5, 6, 7
 # A pair this near to the central path has shadows that are its own multiples, but for rounding.
 CENTRED = 1e-7
-# The search for the boundary shortens a step by this factor at a time, down to the shortest.
-BACKTRACK, SHORTEST = 0.995, 1e-7
+# The search for the boundary shortens a step by one of these factors at a time, down to the last.
+STRIDE, BACKTRACK, SHORTEST = 0.93, 0.995, 1e-7
 
 Triple = tuple[float, float, float]
 

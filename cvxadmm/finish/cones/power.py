@@ -18,6 +18,7 @@ from cvxadmm.finish.cones.nonsymmetric import (
     INVERSE,
     POWERS,
     SHORTEST,
+    STRIDE,
     TWIST,
     WEIGHTS,
     NonsymmetricCones,
@@ -39,11 +40,17 @@ def _mean(alpha: float, x: float, y: float, dual: bool) -> float:
 @compiled
 def _reach(alphas: Array, a: Array, d: Array, dual: bool, t: float) -> float:
     for i in range(0, a.size, 3):
+        factor = 1.0
         while t > SHORTEST:
-            x, y, z = a[i] + t * d[i], a[i + 1] + t * d[i + 1], a[i + 2] + t * d[i + 2]
-            if _mean(alphas[i // 3], x, y, dual) > abs(z):
+            u = factor * t
+            x, y, z = a[i] + u * d[i], a[i + 1] + u * d[i + 1], a[i + 2] + u * d[i + 2]
+            if not _mean(alphas[i // 3], x, y, dual) > abs(z):
+                t, factor = u, STRIDE if factor == 1.0 else factor
+            elif factor == STRIDE:
+                factor = BACKTRACK
+            else:
+                t = u
                 break
-            t *= BACKTRACK
     return t
 
 

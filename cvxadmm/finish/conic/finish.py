@@ -202,7 +202,8 @@ class ConeFinish:
         ranks, but may move far if that face is ill determined. So the second point leaves v in
         place, and names the point at which u is a subgradient. The gap then counts the difference.
         The third does so even on a polyhedron, whose face multipliers of unlike sizes can hide. It
-        has no exact zeros, so the first two get a few steps' start.
+        has no exact zeros, so the first two get a few steps' start. The first is the least
+        accurate, and is also put off unless it offers zeros or ranks that the second lacks.
         """
         graph = self.graph
         penalty = np.where(graph.has_term, graph.unit_penalty, 1.0)
@@ -210,19 +211,27 @@ class ConeFinish:
         balance = math.sqrt(v_size / u_size) if v_size and u_size else 1.0
         steps = min(max(balance, 1e-3), 1e3) / penalty
         landed, slope = self._prox_step(v, u, steps)
-        yield self._without_opposed_multipliers(graph.restore(landed, slope))
+        curved = self._on_curves(landed)
+        self.offered += 1
+        is_late = self.offered > HEAD_START
+        if is_sparser := self._has_matrices or not landed[curved].all():
+            yield self._without_opposed_multipliers(graph.restore(landed, slope))
 
         inside = landed.copy()
         for term in graph.terms:
             inside[term.entries] = term.function.project(v[term.entries])
-        curved = self._on_curves(landed)
-        self.offered += 1
-        is_late = self.offered > HEAD_START and self._on_polyhedra.any()
-        for stays in (curved, curved | self._on_polyhedra) if is_late else (curved,):
-            anchor, slope = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
-            point = graph.restore(np.where(stays, inside, landed), slope)
+        everywhere = [curved | self._on_polyhedra] if is_late and self._on_polyhedra.any() else []
+        for stays in (curved, *everywhere):
+            anchor, exact = self._prox_step(v, u, np.where(stays, LONG_STEP * steps, steps))
+            point = graph.restore(np.where(stays, inside, landed), exact)
             point = replace(point, anchor=anchor[graph.position])
             yield self._without_opposed_multipliers(point)
+        if is_late and not is_sparser:
+            yield self._without_opposed_multipliers(graph.restore(landed, slope))
+
+    @cached_property
+    def _has_matrices(self) -> bool:
+        return any(isinstance(unshifted(t.function)[0], MatrixFunction) for t in self.graph.terms)
 
     @cached_property
     def _fixing_rows(self) -> tuple[Indices, Indices]:
