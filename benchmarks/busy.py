@@ -30,7 +30,7 @@ def huge_lasso(seed: int) -> cp.Problem:
 def huge_thin_fit(seed: int) -> cp.Problem:
     """As large, but each product does little with each row."""
     rng, x = np.random.default_rng(seed), cp.Variable(40)
-    A = rng.standard_normal((600_000, 40))
+    A = rng.standard_normal((500_000, 40))
     b = A @ rng.standard_normal(40) + rng.standard_t(2, len(A))
     return cp.Problem(cp.Minimize(cp.sum(cp.huber(A @ x - b))))
 

@@ -25,10 +25,10 @@ from cvxadmm.operators import Dense
 from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array
 from cvxadmm.support.clock import TimeUp
+from cvxadmm.support.machine import free_cores
 from cvxadmm.verify.claims import Audit
 
-# A product with a smaller matrix is shorter than the system's time slice. Threads then gain
-# little on an idle machine, and on a busy one each product waits for a thread that has no core.
+# On a smaller matrix threads gain little, and if the machine turns busy each product waits for one.
 THREADED_ENTRIES = 2e7
 
 
@@ -39,14 +39,14 @@ def not_begun(name: str, seconds: float) -> Result:
     return Result("user_limit", math.nan, 0, seconds, plan, history, nothing, [], advice.NOT_BEGUN)
 
 
-def _blas_threads(method: str, problem: BlockProblem, options: Options) -> int | None:
-    """One, unless the user asks for more or a dense matrix is huge. None is the cores at hand."""
+def _blas_threads(method: str, problem: BlockProblem, options: Options) -> int:
+    """One, unless the user asks for more, or a dense matrix is huge and cores are free."""
     if METHODS[method].parallel:
         return 1
     model = problem.model
     operators = (piece.operator for M in (model.A, model.C, model.P) for piece in M.pieces)
     is_huge = any(isinstance(o, Dense) and o.cost >= THREADED_ENTRIES for o in operators)
-    return options.threads or (None if is_huge else 1)
+    return options.threads or (free_cores() if is_huge else 1)
 
 
 def new_run(

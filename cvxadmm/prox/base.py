@@ -231,7 +231,7 @@ class Term:
         return as_slice(self.index)
 
     @cached_property
-    def description(self) -> str:
+    def _description(self) -> str:
         return f"{self.function!r} on {self.index.size}"
 
     def has_one_value_per_group(self, vector: Array) -> bool:

@@ -23,7 +23,7 @@ class ClosedForm(Algorithm):
     def __init__(self, setup: Setup, graph: Graph) -> None:
         super().__init__(setup)
         self.graph = graph
-        blocks = [(t.description, "prox") for t in graph.terms]
+        blocks = [(t._description, "prox") for t in graph.terms]
         self.plan = Plan("sgs-admm", "closed form", blocks, True, "one block, minimised exactly")
         self.max_iter = 1
 

@@ -85,7 +85,7 @@ class Merged(Algorithm):
 
     def _describe(self) -> Plan:
         blocks = [("quadratics and rows", self.candidate.name)]
-        blocks += [(t.description, "prox, on a copy") for t in self.graph.model.terms]
+        blocks += [(t._description, "prox, on a copy") for t in self.graph.model.terms]
         proved = self.tau < GOLDEN_RATIO
         why = PROVED if proved else "step ≥ 1.618"
         return Plan(

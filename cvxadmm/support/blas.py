@@ -16,7 +16,6 @@ import scipy.linalg  # noqa: F401  (loads SciPy's pool, so that it is found belo
 from threadpoolctl import LibController, ThreadpoolController
 
 from cvxadmm.support.clock import Clock, interruptibly
-from cvxadmm.support.machine import cores
 
 _lock = threading.Lock()
 
@@ -103,14 +102,14 @@ _limit = _Limit()
 
 
 @contextmanager
-def limited(threads: int | None = 1) -> Iterator[None]:
-    """Give NumPy at most `threads` (None: the cores at hand) and the rest one.
+def limited(threads: int = 1) -> Iterator[None]:
+    """Give NumPy at most `threads`, and the rest one.
 
     Within another such block it replaces that one's limit, so it may allow more.
     """
     outer = _limit.count
     try:
-        _limit.change(threads or cores())
+        _limit.change(threads)
         yield
     finally:
         _limit.change(outer)

@@ -64,3 +64,14 @@ def cores() -> int:
     """How many threads can run at once, given the affinity and any quota of processor time."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(allowed or 1, _container_cores()))
+
+
+def free_cores(proc: Path = Path("/proc")) -> int:
+    """Those of `cores` that no other process wants at this moment. One if that is unknown."""
+    try:
+        running = int((proc / "loadavg").read_text().split()[3].partition("/")[0])
+        own = [path.read_text().rpartition(")")[2] for path in proc.glob("self/task/*/stat")]
+    except (OSError, ValueError, IndexError):
+        return 1
+    others = running - sum(stat.startswith(" R") for stat in own)
+    return max(cores() - max(others, 0), 1) if running else 1

@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import cvxadmm
 from cvxadmm.decomposer import Decomposition
 from cvxadmm.decomposer.affine.constants import Constants
+from cvxadmm.driver import solving
 from cvxadmm.prox import data
-from cvxadmm.support import blas
+from cvxadmm.support import blas, machine
 from cvxadmm.support.quiet import quietly
 
 
@@ -41,10 +42,28 @@ def test_the_last_solve_gives_back_the_blas_threads():
         assert overlap(lambda: blas.limited(1), counts) == [1, 1, 3, 3]
 
 
-def test_blas_is_held_to_the_cores_at_hand(monkeypatch):
-    monkeypatch.setattr(blas, "cores", lambda: 2)
-    with threadpool_limits(3, "blas"), blas.limited(None):
-        assert counts() == 2
+@pytest.mark.parametrize("free", [1, 2])
+def test_a_huge_matrix_gets_the_free_cores(monkeypatch, free):
+    monkeypatch.setattr(solving, "THREADED_ENTRIES", 100)
+    monkeypatch.setattr(solving, "free_cores", lambda: free)
+    x, during = cp.Variable(60), set()
+    misfit = np.random.default_rng(0).normal(size=(70, 60)) @ x - 1
+    with threadpool_limits(3, "blas"):
+        cp.Problem(cp.Minimize(cp.norm1(misfit))).solve(
+            method="sgs-admm", eps=0.1, callback=lambda _: during.add(counts())
+        )
+    assert during == {free}
+
+
+@pytest.mark.parametrize(("load", "free"), [("2/90", 4), ("4/90", 2), ("30/90", 1), ("0/0", 1)])
+def test_only_other_processes_take_cores(monkeypatch, tmp_path, load, free):
+    monkeypatch.setattr(machine, "cores", lambda: 4)
+    assert machine.free_cores(tmp_path) == 1
+    (tmp_path / "loadavg").write_text(f"0.1 0.2 0.3 {load} 77")
+    for task, state in enumerate("RSR"):
+        (folder := tmp_path / "self" / "task" / str(task)).mkdir(parents=True)
+        (folder / "stat").write_text(f"{task} (a) R (b) {state} 1 2")
+    assert machine.free_cores(tmp_path) == free
 
 
 def test_all_that_surrounds_the_iterations_has_one_thread(monkeypatch):
