@@ -17,8 +17,6 @@ from cvxadmm.support.arrays import Array
 INTERIOR_POINT = "interior-point method"
 # The boundary is looked for up to this step. Any further off allows a full step.
 FARTHEST = 1.2
-# A step goes this share of the way to the boundary: the further, the longer the steps are.
-LEAST_SHARE, MOST_SHARE = 0.95, 0.999
 # A step aims at no less than this share of μ.
 LEAST_CENTRING = 1e-4
 # The corrector's second-order term is that of a full step, so below this length it is damped.
@@ -46,6 +44,8 @@ class CentralPath(ABC):
     #: The method gives up after so many steps, or once no measure has halved for `patience`.
     most_steps: ClassVar[int]
     patience: ClassVar[int]
+    #: The share of the way to the boundary that a short step goes, and that a long one goes.
+    shares: ClassVar[tuple[float, float]]
     #: How often it pays to correct the corrected direction, each time for one more solve.
     repeats: int
     cones: Cones
@@ -96,8 +96,8 @@ def step(path: CentralPath) -> None:
         if best.reach == 1 or not (trial := _corrected(path, best, centring)).reach >= best.reach:
             break
         best = trial
-    first, second = best.longest
-    share = LEAST_SHARE + (MOST_SHARE - LEAST_SHARE) * min(first, second, reach)
+    (first, second), (least, most) = best.longest, path.shares
+    share = least + (most - least) * min(first, second, reach)
     path.move(best, (min(1.0, share * first), min(1.0, share * second)))
 
 

@@ -34,6 +34,7 @@ class RampPath(CentralPath):
 
     # Less would lose the LPs that crawl and then converge.
     most_steps, patience = 200, 30
+    shares = 0.95, 0.999
     cones: Orthant
 
     def __init__(self, equations: Equations, repeats: int = 0) -> None:

@@ -73,6 +73,8 @@ class HomogeneousPath(CentralPath):
 
     # Each step costs a factorisation, and after a stall ADMM may still gain digits.
     most_steps, patience = 100, 8
+    # Any nearer to a curved boundary, the next steps are short.
+    shares = 0.9, 0.99
 
     def __init__(self, kkt: KKT, start: ConePoint | None = None) -> None:
         self.kkt, self.cones, identity = kkt, kkt.cones, kkt.cones.identity
