@@ -53,6 +53,8 @@ def few_rows() -> None:
     X = cp.Variable((200, 200), nonneg=True)
     sums = cp.sum(X, axis=0) == 1, cp.sum(X, axis=1) == 1
     _solve(cp.sum(cp.multiply(np.abs(_dense(200, 200)), X)), *sums)
+    A, x = _scattered(10_000, 1500).T, cp.Variable(10_000, nonneg=True)
+    _solve(cp.sum_squares(x - _dense(10_000)), A @ x == A.sum(axis=1))
 
 
 def linear_programs() -> None:

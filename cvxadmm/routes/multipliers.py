@@ -162,7 +162,7 @@ class DualNewton(Paced):
     def _describe(self) -> Plan:
         terms = self.setup.model.terms
         blocks = [(f"{self.whole.y.size} multipliers", "damped Newton steps")]
-        blocks += [(f"{t.function!r} on {t.index.size}", "minimised entry by entry") for t in terms]
+        blocks += [(t._description, "minimised entry by entry") for t in terms]
         proximal = "on the entries that do not curve" if self.whole.is_proximal else "not needed"
         route, remarks = "Newton method on the multipliers", [f"proximal term {proximal}"]
         return Plan("sgs-admm", route, blocks, False, UNPROVED, remarks, equilibrated=True)

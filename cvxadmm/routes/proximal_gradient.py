@@ -173,7 +173,7 @@ class ProximalGradient(Paced):
     def _describe(self) -> Plan:
         smooth = [unshifted(term.function)[0] for term in self.composite.smooth]
         blocks = [(" + ".join(["quadratics", *map(repr, smooth)]), "gradient")]
-        blocks += [(f"{t.function!r} on {t.index.size}", "prox") for t in self.composite.nonsmooth]
+        blocks += [(t._description, "prox") for t in self.composite.nonsmooth]
         proved = all(f.finite and not isinstance(f, Norm2) for f in smooth)
         why = "spectral steps, with a line search"
         why += "" if proved else ", on a loss that is not smooth everywhere"

@@ -97,9 +97,9 @@ class TwoProxes(Algorithm):
         return None
 
     def _describe(self) -> Plan:
-        inner = " + ".join(f"{t.function!r} on {t.index.size}" for t in self.rows.terms)
+        inner = " + ".join(t._description for t in self.rows.terms)
         blocks = [(f"quadratics, rows and {inner}", "closed form, row by row")]
-        blocks += [(f"{t.function!r} on {t.index.size}", "prox, on a copy") for t in self.terms]
+        blocks += [(t._description, "prox, on a copy") for t in self.terms]
         remarks = ["adaptive penalties"]
         return Plan("sgs-admm", "two proxes", blocks, True, PROVED, remarks, equilibrated=True)
 
