@@ -1,13 +1,13 @@
 """Anderson's extrapolation: its weights, its safeguard, and the iteration on a vector."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cvxadmm.acceleration.fixed_point import FixedPointMap, Plain
 from cvxadmm.support.arrays import Array, dot, largest
+from cvxadmm.support.clock import Tick
 
 # Larger weights reach further along a slow direction, but magnify rounding.
 LARGEST_WEIGHT = 1e4
@@ -50,7 +50,7 @@ class Safeguard:
 class Anderson(Plain):
     """w⁺ = w̄ − Σ γ_k Δw̄_k, with γ minimising the same combination of the residuals w̄ − w."""
 
-    def __init__(self, method: FixedPointMap, tick: Callable[[], None], work: float = 0.0) -> None:
+    def __init__(self, method: FixedPointMap, tick: Tick, work: float = 0.0) -> None:
         super().__init__(method, tick)
         size = method.state.size
         self.memory = int(min(max((work + STEP_OVERHEAD) / (5 * size + 1), MEMORY[0]), MEMORY[1]))

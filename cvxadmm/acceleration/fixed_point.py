@@ -1,10 +1,10 @@
 """What acceleration asks of an iteration."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick
 
 
 class FixedPointMap(Protocol):
@@ -22,7 +22,7 @@ class Plain:
     """No acceleration. `tick` is called after each step, and may raise to end the run."""
 
     method: FixedPointMap
-    tick: Callable[[], None]
+    tick: Tick
 
     def advance(self, count: int) -> None:
         """Take `count` steps. Subclasses too end on a plain step, so on a true iterate."""

@@ -1,11 +1,11 @@
 """Halpern's iteration with reflection and restarts, which suits piecewise linear problems."""
 
 import math
-from collections.abc import Callable
 from typing import Protocol
 
 from cvxadmm.acceleration.fixed_point import FixedPointMap, Plain
 from cvxadmm.support.arrays import Array, dot
+from cvxadmm.support.clock import Tick
 
 # An epoch ends once its residual has fallen to the first share, or to the second and then risen, or
 # once it is the third share of the run. Short epochs bring a linear rate; long ones cross plateaus.
@@ -27,7 +27,7 @@ class Halpern(Plain):
 
     method: RestartedMap
 
-    def __init__(self, method: RestartedMap, tick: Callable[[], None]) -> None:
+    def __init__(self, method: RestartedMap, tick: Tick) -> None:
         super().__init__(method, tick)
         self.total = 0
         self._begin_epoch()

@@ -1,6 +1,6 @@
 """A problem given by its blocks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from cvxadmm.operators import Operator
 from cvxadmm.prox.data import MatrixLike, numbers, symmetrised
 from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick
 
 if TYPE_CHECKING:
     from cvxadmm.driver import Result
@@ -92,7 +93,7 @@ class BlockProblem:
         """The flat form, on which the methods work."""
         return self._load(lambda: None)
 
-    def _load(self, tick: Callable[[], None]) -> Model:
+    def _load(self, tick: Tick) -> Model:
         """The model. Deferred blocks are loaded here, heeding the time limit between them."""
         if "model" not in vars(self):
             blocks = list(self.blocks)

@@ -26,10 +26,10 @@ from cvxadmm.decomposer.rules import own_atoms
 from cvxadmm.decomposer.rules.base import Multipliers
 from cvxadmm.decomposer.translator import TreeTranslator
 from cvxadmm.forms.partition import partition
-from cvxadmm.linsolve.system import Tick
 from cvxadmm.model import Model, Point
 from cvxadmm.support import blas
 from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.clock import Tick, no_tick
 
 
 @contextmanager
@@ -97,7 +97,7 @@ class Decomposition:
     def of(
         problem: cp.Problem,
         previous: "Decomposition | None" = None,
-        tick: Tick = lambda: None,
+        tick: Tick = no_tick,
         blocks: Any = None,
     ) -> "Decomposition":
         """Check and decompose a problem.

@@ -16,12 +16,12 @@ from cvxadmm.context.setup import Setup
 from cvxadmm.driver.loop import Run
 from cvxadmm.driver.result import Iterate, Result
 from cvxadmm.finish.piecewise import Ray
-from cvxadmm.linsolve.system import no_tick
 from cvxadmm.methods.base import Algorithm
 from cvxadmm.methods.simultaneous import Parallel
 from cvxadmm.parallel.sharded_problem import outline
 from cvxadmm.scaling.equilibration import Scaling
 from cvxadmm.support.arrays import largest
+from cvxadmm.support.clock import no_tick
 from cvxadmm.verify.claims import Audit
 from cvxadmm.verify.optimality import Certifier, Report, norm
 from cvxadmm.verify.remote import (

@@ -10,11 +10,11 @@ from cvxadmm.forms.partition import NONE, crossing, owners, partition, split_ter
 from cvxadmm.forms.terms import evened
 from cvxadmm.linsolve.hessians import Hessian
 from cvxadmm.linsolve.roots import diagonal_and_root
-from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Dense, Stacked, stack_rows
 from cvxadmm.prox.base import Term
 from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.clock import Tick, no_tick
 
 
 @dataclass(frozen=True, eq=False)

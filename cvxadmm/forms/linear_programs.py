@@ -13,13 +13,14 @@ from cvxadmm.forms.form import Form, given_form, with_copies
 from cvxadmm.forms.partition import owners
 from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.iterative import RANK
-from cvxadmm.linsolve.system import Tick, fits
+from cvxadmm.linsolve.system import fits
 from cvxadmm.model import Model, Part, Point
 from cvxadmm.operators import Dense, Stacked
 from cvxadmm.operators.interruptible import eigh, product
 from cvxadmm.prox.base import Function, Term
 from cvxadmm.prox.piecewise import LEFT_SOFTNESS, Piecewise
 from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.clock import Tick
 
 LP_OPTIONS = {"form": choice(None, "primal", "dual"), "precondition": switch()}
 

@@ -7,10 +7,11 @@ import numpy as np
 from cvxadmm.linsolve.costs import choose_system
 from cvxadmm.linsolve.iterative import conjugate_gradients
 from cvxadmm.linsolve.normal import Cholesky, Normal
-from cvxadmm.linsolve.system import CALL, DENSE_VECTOR, Candidate, System, Tick
+from cvxadmm.linsolve.system import CALL, DENSE_VECTOR, Candidate, System
 from cvxadmm.operators.loops import at
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Indices, compiled
+from cvxadmm.support.clock import Tick
 
 # Conjugate gradients stop here if there is no room to factorise. Newton's method goes on.
 MOST_STEPS = 300

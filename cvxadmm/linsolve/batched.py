@@ -3,10 +3,11 @@
 import numpy as np
 
 from cvxadmm.linsolve.normal import Normal
-from cvxadmm.linsolve.system import System, Tick
+from cvxadmm.linsolve.system import System
 from cvxadmm.operators.interruptible import definite_inverse
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.clock import Tick
 
 # Smaller blocks are inverted a batch at a time, since a call for each would cost more.
 LEAST_ALONE = 16

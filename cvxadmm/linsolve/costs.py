@@ -19,13 +19,12 @@ from cvxadmm.linsolve.system import (
     DENSE_MATRIX,
     DENSE_VECTOR,
     Candidate,
-    Tick,
     memory_limit,
-    no_tick,
     product_cost,
 )
 from cvxadmm.operators import Kronecker, MatrixFree, Stacked
 from cvxadmm.support.arrays import Indices, Mask
+from cvxadmm.support.clock import Tick, no_tick
 
 # Up to this many unknowns and rows, with no dense piece, sparse LDL needs no comparing.
 SMALL = 2000

@@ -3,10 +3,11 @@
 import numpy as np
 
 from cvxadmm.linsolve.normal import Cholesky, Normal
-from cvxadmm.linsolve.system import System, Tick
+from cvxadmm.linsolve.system import System
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Indices, as_slice
+from cvxadmm.support.clock import Tick
 
 
 def outer_columns(P: Stacked, K: Stacked) -> Indices:

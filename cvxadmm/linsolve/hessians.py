@@ -13,11 +13,11 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from cvxadmm.linsolve.costs import choose_system
 from cvxadmm.linsolve.iterative import RANK, Product, conjugate_gradients
 from cvxadmm.linsolve.normal import DENSE_SHARE, dense_rows, normal_cost
-from cvxadmm.linsolve.system import Tick, fits, no_tick
+from cvxadmm.linsolve.system import fits
 from cvxadmm.operators import Stacked, interruptible
 from cvxadmm.operators.gram import weighted_gram
 from cvxadmm.support.arrays import Array, Indices, largest
-from cvxadmm.support.clock import interruptibly
+from cvxadmm.support.clock import Tick, interruptibly, no_tick
 
 # Up to this size a dense matrix is the fastest, however sparse the data.
 SMALL = 150

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxadmm.linsolve.system import System, Tick
+from cvxadmm.linsolve.system import System
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, dot
+from cvxadmm.support.clock import Tick
 
 Product = Callable[[Array], Array]
 

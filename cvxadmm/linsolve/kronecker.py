@@ -3,11 +3,11 @@
 import numpy as np
 
 from cvxadmm.linsolve.iterative import ConjugateGradients
-from cvxadmm.linsolve.system import Tick
 from cvxadmm.operators.interruptible import eigh, product, svd
 from cvxadmm.operators.kinds import Kronecker
 from cvxadmm.operators.stacked import Piece, Stacked
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick
 
 
 def _outer_product(weights: Array, rows: int) -> tuple[Array, Array, bool]:

@@ -6,10 +6,11 @@ import numpy as np
 
 from cvxadmm.linsolve.diagonal import DiagonalSystem
 from cvxadmm.linsolve.normal import Cholesky, Normal
-from cvxadmm.linsolve.system import System, Tick
+from cvxadmm.linsolve.system import System
 from cvxadmm.operators.interruptible import product
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Mask, as_slice
+from cvxadmm.support.clock import Tick
 
 
 class LowRankSystem(System):

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from cvxadmm.linsolve.system import DENSE_MATRIX, Tick
+from cvxadmm.linsolve.system import DENSE_MATRIX
 from cvxadmm.operators.gram import Gram
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array, Mask
+from cvxadmm.support.clock import Tick
 
 # Larger matrices are factorised a panel at a time, so that a limit or Ctrl-C is noticed.
 PANEL = 3000

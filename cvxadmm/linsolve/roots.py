@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from cvxadmm.linsolve.hessians import SPARSE_PRODUCT
 from cvxadmm.linsolve.iterative import RANK
 from cvxadmm.linsolve.sparse import kkt_pattern
-from cvxadmm.linsolve.system import Tick, fits
+from cvxadmm.linsolve.system import fits
 from cvxadmm.operators import Dense, Sparse, Stacked
 from cvxadmm.operators.interruptible import eigh
 from cvxadmm.support.arrays import Array
-from cvxadmm.support.clock import interruptibly
+from cvxadmm.support.clock import Tick, interruptibly
 
 # Added to a unit diagonal, so that a singular matrix has no zero pivot.
 SHIFT = 1e-14

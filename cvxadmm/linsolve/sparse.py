@@ -3,9 +3,10 @@
 import numpy as np
 
 from cvxadmm.linsolve.ldl.factorisation import LDL, SMALL, Pattern
-from cvxadmm.linsolve.system import System, Tick
+from cvxadmm.linsolve.system import System
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick
 
 
 def kkt_pattern(P: Stacked, K: Stacked) -> Pattern:

@@ -9,7 +9,7 @@ import psutil
 
 from cvxadmm.operators.stacked import Stacked
 from cvxadmm.support.arrays import Array
-from cvxadmm.support.clock import Tick, no_tick  # noqa: F401
+from cvxadmm.support.clock import Tick
 from cvxadmm.support.machine import container_memory
 
 # Costs are counted in multiply-adds of a sparse product. Beside one of those:

@@ -6,11 +6,11 @@ import numpy as np
 
 from cvxadmm.forms.partition import BlockData
 from cvxadmm.linsolve.hessians import Hessian
-from cvxadmm.linsolve.system import Tick
 from cvxadmm.methods.simultaneous import Parallel, UpdateFactory, iteration
 from cvxadmm.parallel.shard import Shard
 from cvxadmm.parallel.state import State
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick
 from cvxadmm.updates.block import BlockUpdate
 
 # A Hessian is definite if a solve undoes a product to this accuracy. Less would pass singular ones.

@@ -1,7 +1,6 @@
 """Dense linear algebra that the time limit and Ctrl-C need not wait for."""
 
 import ctypes
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,20 +8,20 @@ from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
 from cvxadmm.support.arrays import Array
-from cvxadmm.support.clock import LONG_WORK, interruptibly
+from cvxadmm.support.clock import LONG_WORK, Tick, interruptibly
 
 
-def product(left: Array, right: Array, tick: Callable[[], None]) -> Array:
+def product(left: Array, right: Array, tick: Tick) -> Array:
     """left · right, for two matrices."""
     return interruptibly(lambda: left @ right, tick, left.size * right.shape[1])
 
 
-def eigh(matrix: Array, tick: Callable[[], None]) -> tuple[Array, Array]:
+def eigh(matrix: Array, tick: Tick) -> tuple[Array, Array]:
     """The eigenvalues of a symmetric matrix, in rising order, and its eigenvectors."""
     return interruptibly(lambda: np.linalg.eigh(matrix), tick, 5 * len(matrix) ** 3)
 
 
-def svd(matrix: Array, tick: Callable[[], None]) -> tuple[Array, Array, Array]:
+def svd(matrix: Array, tick: Tick) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition."""
     work = partial(np.linalg.svd, matrix, full_matrices=False)
     return interruptibly(work, tick, 10 * matrix.size * min(matrix.shape))
@@ -37,7 +36,7 @@ def _on_upper_triangle(routine: str, matrix: Array) -> int:
     return failed.value
 
 
-def definite_inverse(matrix: Array, tick: Callable[[], None]) -> Array | None:
+def definite_inverse(matrix: Array, tick: Tick) -> Array | None:
     """The inverse of a symmetric matrix, or None if Cholesky's method finds it not definite."""
     if len(matrix) ** 3 < LONG_WORK:
         upper, failed = lapack.dpotrf(matrix)

@@ -18,11 +18,11 @@ from typing import Any
 import cloudpickle
 from distributed import Actor, BaseActorFuture, Client, Future
 
-from cvxadmm.linsolve.system import Tick
 from cvxadmm.parallel.dask_internals import actor_handle
 from cvxadmm.parallel.executor import Args, Call, Executor, T, Threads, add, assign
 from cvxadmm.parallel.shard import Job, LoadedBlock, Shard
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick
 
 #: Seconds to wait with no worker at all, and for a lost worker's replacement if others remain.
 PATIENCE, GRACE = 20.0, 3.0

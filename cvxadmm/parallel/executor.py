@@ -9,9 +9,9 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 
-from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.parallel.shard import Job, LoadedBlock, Shard
 from cvxadmm.support.arrays import Array
+from cvxadmm.support.clock import Tick, no_tick
 from cvxadmm.support.machine import cores
 
 T = TypeVar("T")

@@ -9,13 +9,13 @@ import numpy as np
 
 from cvxadmm.blocks import Block, BlockProblem, loaded_block
 from cvxadmm.forms.partition import NONE, BlockData, cut_blocks
-from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.model import Model, Part
 from cvxadmm.operators import Dense, Stacked
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.wrappers import stack_terms
 from cvxadmm.scaling.equilibration import Scaling
 from cvxadmm.support.arrays import Array, Indices, as_slice, dot
+from cvxadmm.support.clock import Tick, no_tick
 from cvxadmm.updates.batch import Batch, is_worth_batching, small_blocks
 from cvxadmm.updates.block import BlockUpdate
 from cvxadmm.updates.minimisers import ProxStep

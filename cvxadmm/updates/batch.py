@@ -8,11 +8,12 @@ import scipy.sparse as sp
 from cvxadmm.forms.partition import BlockData, owners
 from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.hessians import DenseHessian
-from cvxadmm.linsolve.system import Tick, fits
+from cvxadmm.linsolve.system import fits
 from cvxadmm.model import Model
 from cvxadmm.operators import Stacked
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask, dot
+from cvxadmm.support.clock import Tick
 from cvxadmm.updates.batch_loops import ACTIVE_SET, LINEAR_SOLVE, PROX_STEP, update_in_turn
 from cvxadmm.updates.block import WORDS, BlockUpdate
 from cvxadmm.updates.minimisers import FLAT, ActiveSet, ProxStep

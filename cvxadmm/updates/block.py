@@ -13,9 +13,9 @@ from cvxadmm.forms.partition import BlockData, cut_blocks
 from cvxadmm.forms.terms import evened
 from cvxadmm.linsolve.hessians import Hessian, largest_eigenvalue
 from cvxadmm.linsolve.iterative import Product
-from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.operators import Operator, Stacked, as_operator, stack_rows
 from cvxadmm.support.arrays import Array, dot
+from cvxadmm.support.clock import Tick, no_tick
 from cvxadmm.updates.minimisers import EXACT, Minimiser, has_closed_form, minimiser
 
 Matrix: TypeAlias = np.ndarray | Operator | sp.sparray | sp.spmatrix

@@ -11,11 +11,12 @@ from cvxadmm.forms.form import Form
 from cvxadmm.forms.partition import NONE, cut_blocks, owners
 from cvxadmm.forms.terms import table_of
 from cvxadmm.linsolve.hessians import Hessian, invert
-from cvxadmm.linsolve.system import Tick, fits, no_tick
+from cvxadmm.linsolve.system import fits
 from cvxadmm.model import Model, Point
 from cvxadmm.operators import Stacked, stack_rows
 from cvxadmm.prox.piecewise import Piecewise
 from cvxadmm.support.arrays import Array, Indices, Mask, as_slice
+from cvxadmm.support.clock import Tick, no_tick
 from cvxadmm.updates.batch import Batch, is_worth_batching, small_blocks
 from cvxadmm.updates.block import BlockUpdate
 from cvxadmm.updates.minimisers import EXACT, FLAT

@@ -10,10 +10,11 @@ from cvxadmm.acceleration.anderson import least_squares_weights
 from cvxadmm.forms.terms import evened, table_of
 from cvxadmm.linsolve.hessians import DenseHessian, Hessian, largest_eigenvalue
 from cvxadmm.linsolve.iterative import Product
-from cvxadmm.linsolve.system import Tick, fits, no_tick
+from cvxadmm.linsolve.system import fits
 from cvxadmm.prox.base import Term
 from cvxadmm.prox.piecewise import LEFT, LEFT_SLOPE, LEFT_SOFTNESS, LOWER, RIGHT, UPPER, Piecewise
 from cvxadmm.support.arrays import Array, Indices, compiled, dot, largest
+from cvxadmm.support.clock import Tick, no_tick
 from cvxadmm.updates.scalar_sweep import ScalarSweep, sweep_dense
 from cvxadmm.updates.wide import WideHessian, is_wide
 

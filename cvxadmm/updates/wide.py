@@ -5,8 +5,8 @@ import numpy as np
 from cvxadmm.linsolve.hessians import DENSE_SHIFT, REFINEMENTS, SMALL, DenseHessian, Hessian
 from cvxadmm.linsolve.iterative import Product
 from cvxadmm.linsolve.normal import DENSE_SHARE, Cholesky
-from cvxadmm.linsolve.system import Tick
 from cvxadmm.support.arrays import Array, Indices
+from cvxadmm.support.clock import Tick
 
 # With more numbers than this in K, pricing a `System` for each face costs little beside using it.
 LARGEST_COPIED = 300_000

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 from cvxadmm import Block, BlockProblem, prox
 from cvxadmm.forms.partition import cut_blocks
 from cvxadmm.linsolve import system
-from cvxadmm.linsolve.system import no_tick
+from cvxadmm.support.clock import no_tick
 from cvxadmm.updates import batch
 from cvxadmm.updates.batch import Batch, small_blocks
 from cvxadmm.updates.block import BlockUpdate

@@ -24,8 +24,7 @@ from cvxadmm.cvxpy_internals import (
     indicator,
 )
 from cvxadmm.decomposer.affine.maps import dense
-from cvxadmm.linsolve.system import Tick
-from cvxadmm.support.clock import interruptibly
+from cvxadmm.support.clock import Tick, interruptibly, no_tick
 
 #: How deeply expressions may be nested. CVXPY itself runs out of stack at about this depth.
 MAX_DEPTH = 250
@@ -114,7 +113,7 @@ class Section(NamedTuple):
 class DcpAnalysis:
     """The curvature of every node seen so far, and the Parameters among them."""
 
-    def __init__(self, linear_atoms: frozenset[type], tick: Tick = lambda: None) -> None:
+    def __init__(self, linear_atoms: frozenset[type], tick: Tick = no_tick) -> None:
         self.tick = tick
         self.known: dict[int, int] = {}
         #: The sums and multiples that are used more than once. Each use would repeat their terms.

@@ -12,12 +12,11 @@ from cvxadmm.decomposer.affine.maps import AffineMap, Triplets, dense, distinct,
 from cvxadmm.decomposer.affine.size_limit import require_memory
 from cvxadmm.linsolve.ldl.factorisation import Pattern
 from cvxadmm.linsolve.roots import sparse_root
-from cvxadmm.linsolve.system import Tick
 from cvxadmm.operators import Dense, Piece
 from cvxadmm.operators.stacked import MANY_ENTRIES, SMALL_PIECE
 from cvxadmm.support import rounding
 from cvxadmm.support.arrays import Array, Indices, as_slice
-from cvxadmm.support.clock import interruptibly
+from cvxadmm.support.clock import Tick, interruptibly
 
 #: A dense matrix with at most this share of nonzeros is quicker as triplets than in BLAS.
 SPARSE_SHARE = 0.1

@@ -16,10 +16,10 @@ from scipy.linalg import lapack
 from cvxadmm.finish.conic.kkt import KKT
 from cvxadmm.finish.conic.program import ConePoint, ConeProgram
 from cvxadmm.finish.conic.schur import SchurShare, shares
-from cvxadmm.linsolve.system import CALL, DENSE_MATRIX, Tick, fits
+from cvxadmm.linsolve.system import CALL, DENSE_MATRIX, fits
 from cvxadmm.operators import Stacked
 from cvxadmm.support.arrays import Array, Mask
-from cvxadmm.support.clock import interruptibly
+from cvxadmm.support.clock import Tick, interruptibly
 
 # The weight of the proximal term on ξ: beside each diagonal entry, and at least.
 RELATIVE_WEIGHT, LEAST_WEIGHT = 1e-15, 1e-13

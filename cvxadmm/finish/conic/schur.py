@@ -12,8 +12,9 @@ from cvxadmm.finish.cones.nonnegative import Orthant
 from cvxadmm.finish.cones.nonsymmetric import NonsymmetricCones
 from cvxadmm.finish.cones.second_order import SecondOrder
 from cvxadmm.finish.cones.semidefinite import Semidefinite
-from cvxadmm.linsolve.system import CALL, DENSE_MATRIX, Tick
+from cvxadmm.linsolve.system import CALL, DENSE_MATRIX
 from cvxadmm.support.arrays import Array, Indices, as_slice
+from cvxadmm.support.clock import Tick
 
 # Matrices up to this order are handled all at once, and larger ones one by one.
 SMALL_ORDER = 10

@@ -21,8 +21,8 @@ from cvxadmm.linsolve.ldl.ordering import (
 )
 from cvxadmm.linsolve.ldl.panels import PANEL, FactorArrays, lay_out, solve_in_place
 from cvxadmm.linsolve.ldl.supernodal import LOST, NOT_FINITE, Supernodal, at, settle_pivot
-from cvxadmm.linsolve.system import Tick, no_tick
 from cvxadmm.support.arrays import Array, Indices, compiled
+from cvxadmm.support.clock import Tick, no_tick
 
 __all__ = ["LDL", "Fill", "Pattern", "solve_in_place"]
 

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from cvxadmm.linsolve.ldl.elimination import Integers
 from cvxadmm.linsolve.ldl.panels import Records
 from cvxadmm.support.arrays import Indices, Mask, compiled
+from cvxadmm.support.clock import Tick, no_tick
 
 # A node starts as a variable and may become an element. Its list is pool[start : start + length]:
 # for a variable, its elements and then its other neighbours; for an element, its members.
@@ -67,7 +68,7 @@ def breadth_first_order(graph: sp.csr_array) -> Indices:
     return _dense_rows_last(graph, _reverse_breadth_first)
 
 
-def minimum_degree_order(graph: sp.csr_array, tick: Callable[[], None] = lambda: None) -> Indices:
+def minimum_degree_order(graph: sp.csr_array, tick: Tick = no_tick) -> Indices:
     """Approximate minimum degree, with dense rows last. `tick` is called now and then."""
     return _dense_rows_last(graph, lambda rest: _minimum_degree(rest, tick))
 
@@ -107,7 +108,7 @@ def _search(
             head += 1
 
 
-def _minimum_degree(graph: sp.csr_array, tick: Callable[[], None]) -> Indices:
+def _minimum_degree(graph: sp.csr_array, tick: Tick) -> Indices:
     size = graph.shape[0]
     node = np.zeros(size, NODE)
     node["start"], node["weight"], node["leader"] = graph.indptr[:-1], 1, np.arange(size)

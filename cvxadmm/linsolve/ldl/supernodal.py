@@ -5,7 +5,6 @@ uniprocessor computers". Panel J starts as the matrix's own columns, loses L_K D
 earlier panel K that has rows in J, and is then factorised as a dense block.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
@@ -16,6 +15,7 @@ from numba.extending import get_cython_function_address
 from cvxadmm.linsolve.ldl.elimination import Integers, grouped
 from cvxadmm.linsolve.ldl.panels import WIDEST, FactorArrays, PanelLayout, Records
 from cvxadmm.support.arrays import Array, Indices, compiled
+from cvxadmm.support.clock import Tick
 
 # A pivot is lost when it is under this share of the terms that were summed to make it.
 LOST = 1e-16
@@ -97,7 +97,7 @@ class Supernodal:
         """Take these entries above the diagonal, in the order of the layout's triplets."""
         _gather(values, self.layout.entry_sources, self.layout.entry_values)
 
-    def factor(self, diagonal: Array, tick: Callable[[], None]) -> int:
+    def factor(self, diagonal: Array, tick: Tick) -> int:
         """Factorise with this diagonal, and return how many pivots had to be replaced."""
         layout = self.layout
         if self._count == LISTED_AFTER:
