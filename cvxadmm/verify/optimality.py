@@ -13,6 +13,7 @@ import numpy as np
 from cvxadmm.context.setup import Setup
 from cvxadmm.model import Point
 from cvxadmm.support.arrays import Array, dot, largest
+from cvxadmm.support.rounding import EPSILON
 from cvxadmm.support.sharing import shared
 
 # Sums of many terms are known to about this share of their size.
@@ -59,6 +60,10 @@ class Certifier:
         own = (P.column_counts() == 1) & (diagonal > REAL_CURVATURE * self.scaling.entry_penalty)
         self.own_curvature = np.where(own, diagonal, 0.0) if own.any() else None
         self.is_fitted = setup.origin is not None
+        #: What the objective changes by as x is rounded into the user's variables.
+        self.resolution = 0.0
+        if setup.origin is not None:
+            self.resolution = EPSILON * dot(np.abs(self.model.q), np.abs(setup.origin))
         self.slope_unit = self.scaling.entry_worth / self.scaling.entry
         self.piecewise = all(term.function._has_flat_faces for term in self.model.terms)
         worths = self.scaling.entry_worth
@@ -242,7 +247,7 @@ class Report:
             c.floor(OBJECTIVE_SHARE * c.objective_unit * self._primal_shrinkage)
         )
         noise = ROUNDING * (self._cost_size + dot(np.abs(c.model.b), np.abs(y)))
-        return max(c.eps_rel * size, least, noise, 1e-300)
+        return max(c.eps_rel * size, least, noise, c.resolution, 1e-300)
 
     @property
     def finite(self) -> bool:

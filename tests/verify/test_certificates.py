@@ -62,7 +62,7 @@ def test_an_infeasible_problem_with_a_ray_is_infeasible():
     assert solve(cp.Problem(cp.Maximize(x[2]), rules)).status == "infeasible"
 
 
-@pytest.mark.parametrize("angle", [1e-3, 1e-6, 1e-8])
+@pytest.mark.parametrize("angle", [1e-3, 1e-6, 1e-8, 5e-9])
 def test_a_distant_solution_is_neither_infeasible_nor_unbounded(angle):
     x = cp.Variable(2)
     for problem in (
