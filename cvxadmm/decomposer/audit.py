@@ -22,6 +22,8 @@ from cvxadmm.verify.claims import Claim, Doubt
 LEEWAY = 5.0
 #: A term that vanishes still counts for this share of what one unit of x would make it.
 VANISHING = 0.02
+#: Of an atom's such size only this share counts beyond the user's 1, since near 0/0 it is any size.
+STEEP = 1e-3
 #: A rational exponent that is off by e moves a power by e·|log x|, where the logarithm is at most:
 LARGEST_LOG = 50.0
 
@@ -48,7 +50,12 @@ class _Sizes:
         size = np.abs(dense(self.at.value(node)))
         if isinstance(node, cp.Variable):  # a few units at most, so that an offset is no excuse
             size = np.minimum(size, np.abs(dense(self.units[node.id])) / VANISHING)
-        return np.fmax(size, self.vanishing * self._reach(node)) if self.vanishing else size
+        if not self.vanishing:
+            return size
+        stand_in = self.vanishing * self._reach(node)
+        if not isinstance(node, cp.Variable):
+            stand_in = np.minimum(stand_in, np.maximum(1.0, STEEP * stand_in))
+        return np.fmax(size, stand_in)
 
     def _one_unit(self, node: cp.Expression) -> Array:
         """How much a node changes as x moves by a unit, or grows in proportion."""
