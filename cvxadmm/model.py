@@ -103,6 +103,11 @@ class Model:
             covered[term.entries] = True
         return covered
 
+    @cached_property
+    def slope_at_zero(self) -> Array:
+        """∇quadratic(0), which the caller must not change."""
+        return self.q - self.C.rmatvec(self.d) if self.d.size else self.q
+
     def quadratic(self, x: Array) -> tuple[float, Array]:
         """The value and the gradient of the objective without its terms."""
         value, gradient = self.constant + dot(self.q, x), self.q.copy()

@@ -11,7 +11,7 @@ from cvxadmm.support.arrays import Array, Indices, as_slice, compiled
 
 # A dense matrix with this many entries skips the zeros of a vector, if all but this share are zero.
 # Across its rows that reads a whole cache line for each entry, so the share is far smaller.
-LARGE, FEW_ALONG, FEW_ACROSS = 100_000, 0.5, 0.03
+LARGE, FEW_ALONG, FEW_ACROSS = 100_000, 0.5, 0.06
 
 
 class Operator(ABC):

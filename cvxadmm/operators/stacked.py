@@ -310,10 +310,10 @@ class Stacked(Operator):
             and all(a.equals(b) for a, b in zip(self.pieces, other.pieces, strict=True))
         )
 
-    def _row_counts(self) -> Indices:
+    def sparse_row_counts(self) -> Indices:
         return self.indptr[1:] - self.indptr[:-1]
 
-    def _column_counts(self) -> Indices:
+    def sparse_column_counts(self) -> Indices:
         return np.bincount(self.indices, minlength=self.shape[1])
 
     def _taken(self, rows: Indices, columns: Indices | None) -> "Stacked":
@@ -328,14 +328,14 @@ class Stacked(Operator):
 
     def row_counts(self) -> Indices:
         """Entries in each row. A piece counts as full."""
-        counts = self._row_counts()
+        counts = self.sparse_row_counts()
         for piece in self.pieces:
             counts[piece.row_slice] += max(piece.columns.size, 2)
         return counts
 
     def column_counts(self) -> Indices:
         """Entries in each column. A piece counts as full."""
-        counts = self._column_counts()
+        counts = self.sparse_column_counts()
         for piece in self.pieces:
             counts[piece.column_slice] += max(piece.rows.size, 2)
         return counts
@@ -538,11 +538,11 @@ class ByColumns(Stacked):
     def _transposed_product(self, y: Array, power: int = 1) -> Array:
         return self.transposed._product(y, power)
 
-    def _row_counts(self) -> Indices:
-        return self.transposed._column_counts()
+    def sparse_row_counts(self) -> Indices:
+        return self.transposed.sparse_column_counts()
 
-    def _column_counts(self) -> Indices:
-        return self.transposed._row_counts()
+    def sparse_column_counts(self) -> Indices:
+        return self.transposed.sparse_row_counts()
 
     def _taken(self, rows: Indices, columns: Indices | None) -> Stacked:
         every = np.arange(self.shape[1])

@@ -101,6 +101,8 @@ class WorkingSet(Rounds):
             if self.may_rest[at := term.entries].any():
                 x[at], rest[at] = term.function.project(x[at]), term.function.project(rest[at])
         self.held = self.may_rest & (self._by_group(np.abs(x - rest)) == 0)
+        if not (model.b.size or x.any()):
+            return point, model.slope_at_zero
         if composite is not None and math.isfinite((first := composite.evaluate(x.copy())).value):
             return Point(first.x, first.y, point.u), first.slope
         if point.u is not None:

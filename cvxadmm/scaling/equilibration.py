@@ -101,8 +101,7 @@ def _costs(model: Model, curvature: Array | None = None) -> Costs:
         place[term.entries], slope[term.entries] = term.function.magnitudes(term.index.size)
     if curvature is None:
         curvature = model.P.diagonal().clip(0.0) + model.C.squared_rmatvec(np.ones(model.d.size))
-    pull = model.q - model.C.rmatvec(model.d) if model.d.size else model.q
-    return Costs(place, slope, np.abs(pull), curvature)
+    return Costs(place, slope, np.abs(model.slope_at_zero), curvature)
 
 
 def _balance(

@@ -35,6 +35,8 @@ BLIND = 1e-3
 CLEAR = 1e3
 # No unit is so small that the tolerance would fall below this many roundings of the point.
 ROUNDINGS = 500
+# With a larger share of its entries in use, counting all of them changes little.
+FEW_IN_USE = 0.1
 # So many units along a ray, every finite limit has been passed.
 ENDLESS = 1e60
 
@@ -69,8 +71,11 @@ def _distances(setup: Setup, x: Array, size: Array) -> Iterator[Array]:
         for number in np.flatnonzero(np.bincount(block[at] + 1)) - 1:
             yield _short_end(lengths * (block[at] == number), part[at], limit)
     if model.d.size:
-        reach = np.sqrt(model.C.squared_matvec(units**2))
-        misfit = np.where(reach > 0, (model.C.matvec(x) - model.d) / reach, 0.0)
+        # The point's size is that of the entries in use, so the misfit is measured by those too.
+        is_sparse = 0 < (used := np.flatnonzero(x)).size < FEW_IN_USE * x.size
+        C, at = (model.C.take(None, used), used) if is_sparse else (model.C, slice(None))
+        reach = np.sqrt(C.squared_matvec(units[at] ** 2))
+        misfit = np.where(reach > 0, (C.matvec(x[at]) - model.d) / reach, 0.0)
         yield _root_mean_square(misfit, setup.scaling.part[model.size + model.b.size :], count)
     if model.P.data.size:
         curvature = np.where(model.P.column_counts() == 1, model.P.diagonal(), 0.0)

@@ -25,6 +25,7 @@ from cvxadmm.decomposer.affine.constants import Constants
 from cvxadmm.decomposer.affine.maps import dense
 from cvxadmm.decomposer.affine.walk import LINEAR_ATOMS
 from cvxadmm.operators.convolution import Convolution
+from cvxadmm.operators.kinds import LARGE, Dense
 from cvxadmm.support.arrays import Array
 
 _PRODUCTS = (MulExpression, DivExpression, cp.kron, cp.conv, cp.convolve)
@@ -45,6 +46,14 @@ def _squares_over(atom: Atom, x: Array, y: Array) -> Any:
     return np.vdot(x, x).real / y if not atom.shape else atom.numeric([x, y])
 
 
+def _matrix_product(atom: Atom, left: Array, right: Array) -> Any:
+    """A long sparse solution needs only a few of a large matrix's columns."""
+    is_large = left.ndim == 2 and left.size >= LARGE and left.flags.forc and right.ndim == 1
+    if is_large and left.dtype == right.dtype == float:
+        return Dense(left).matvec(right)
+    return atom.numeric([left, right])
+
+
 def _convolved(atom: Atom, kernel: Array, x: Array) -> Any:
     if kernel.size * x.size < LONG_CONVOLUTION or np.iscomplexobj(kernel) or np.iscomplexobj(x):
         return atom.numeric([kernel, x])
@@ -59,6 +68,7 @@ _FORMULAS: dict[type, Callable[..., Any]] = {
     cp.norm_inf: lambda atom, x: atom.numeric([x]) if atom.shape else np.abs(x).max(),
     cp.max: lambda atom, x: atom.numeric([x]) if atom.shape else x.max(),
     cp.multiply: lambda atom, x, y: x * y,
+    MulExpression: _matrix_product,
     cp.quad_over_lin: _squares_over,
     cp.conv: _convolved,
     cp.convolve: _convolved,

@@ -111,7 +111,8 @@ def _equalities(builder: ModelBuilder) -> tuple[Stacked, Array, list[tuple[str, 
     if not np.isfinite(b).all():
         for name, start, stop in rows.names:
             require_finite(b[start:stop], name)
-    weights = A.squared_matvec(np.ones(n)) if A.pieces else A.row_counts()
+    counts = A.sparse_row_counts()
+    weights = A.squared_matvec(np.ones(n)) if A.pieces and not counts.all() else counts
     if not weights.all() and (bare := np.flatnonzero((weights == 0) & (b != 0))).size:
         b[bare] *= np.abs(b[bare]) > rows.allowed(bare)
     return A, sparing(b), [name for name in rows.names if name[1] < name[2]]
