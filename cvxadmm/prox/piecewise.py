@@ -185,7 +185,8 @@ class Piecewise(Function, built_in=True):
             exists = slope > 0 if corner >= LEFT else np.isfinite(place)
             if exists.any():
                 distance = np.abs(x - place)
-                np.minimum(nearest, distance, out=nearest, where=exists & (distance > 0))
+                with np.errstate(divide="ignore", invalid="ignore"):  # a mask would be far slower
+                    nearest = np.fmin(nearest, distance / (exists & (distance > 0)))
         return np.where(nearest < np.inf, nearest, 0.0)
 
     def cost(self, size: int) -> float:

@@ -11,7 +11,7 @@ from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.methods.sgs_admm import InPlace, SymmetricGaussSeidel
 from cvxadmm.methods.stalling import StallTest
 from cvxadmm.model import Point
-from cvxadmm.routes.closed_form import ClosedForm, is_one_prox
+from cvxadmm.routes.closed_form import ClosedForm, one_prox_curvature
 from cvxadmm.routes.composite import Composite, as_composite
 from cvxadmm.routes.in_place import SweepInPlace, can_sweep_in_place
 from cvxadmm.routes.merged import FACTORISATIONS, SOLVES
@@ -88,8 +88,8 @@ def _by_admm(setup: Setup, start: Point | None) -> Algorithm:
 def _on_the_graph(setup: Setup, start: Point | None) -> Algorithm:
     graph = Graph(setup)
     setup.clock.tick()
-    if is_one_prox(graph):
-        return ClosedForm(setup, graph)
+    if (curvature := one_prox_curvature(graph)) is not None:
+        return ClosedForm(setup, graph, curvature)
     if not factors_may_fill_in(graph.P, graph.K):
         return merged_route(setup, graph, graph.system_candidate, start)
     setup.clock.tick()
