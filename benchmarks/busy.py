@@ -8,6 +8,7 @@ import multiprocessing
 import re
 import statistics
 import time
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -19,11 +20,11 @@ DENSE = "lasso_col|pursuit|lp_with|svm|huber|multitask|quantile|huge"
 REPEATS = 3
 
 
-def huge_lasso(seed: int) -> cp.Problem:
+def huge_lasso(seed: int, n: int = 4000) -> cp.Problem:
     """Large enough to get threads by default."""
-    rng, x = np.random.default_rng(seed), cp.Variable(4000)
-    A = rng.standard_normal((6000, 4000))
-    b = A[:, :1500] @ rng.standard_normal(1500)
+    rng, x = np.random.default_rng(seed), cp.Variable(n)
+    A, used = rng.standard_normal((3 * n // 2, n)), 3 * n // 8
+    b = A[:, :used] @ rng.standard_normal(used)
     return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + 100 * cp.norm1(x)))
 
 
@@ -36,6 +37,7 @@ def huge_thin_fit(seed: int) -> cp.Problem:
 
 
 MODELS = MODELS | {"huge_lasso": huge_lasso, "huge_thin_fit": huge_thin_fit}
+MODELS["barely_huge_lasso"] = partial(huge_lasso, n=1550)
 
 
 def _solve(names: list[str], together, times) -> None:

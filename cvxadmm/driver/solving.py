@@ -28,8 +28,8 @@ from cvxadmm.support.clock import TimeUp
 from cvxadmm.support.machine import free_cores
 from cvxadmm.verify.claims import Audit
 
-# On a smaller matrix threads gain little, and if the machine turns busy each product waits for one.
-THREADED_ENTRIES = 2e7
+# A smaller matrix stays in the cache, where threads gain little and may have to be waited for.
+THREADED_ENTRIES = 3.5e6
 
 
 def not_begun(name: str, seconds: float) -> Result:
