@@ -39,7 +39,25 @@ FACTORISATIONS, SOLVES = 3, 100
 PROVED = "two-block ADMM, with finitely many penalty changes"
 
 
-class Merged(Algorithm):
+class DouglasRachford(Algorithm):
+    """A step on w = z + u/ρ, which is firmly nonexpansive in the norm of the penalty ρ."""
+
+    w: Array
+    penalty: Array
+
+    @property
+    def state(self) -> Array:
+        return self.w
+
+    @state.setter
+    def state(self, vector: Array) -> None:
+        self.w = vector
+
+    def metric(self, change: Array) -> Array:
+        return self.penalty * change
+
+
+class Merged(DouglasRachford):
     graph: Graph
     stride = 10
     max_iter = 100_000
@@ -250,17 +268,6 @@ class Merged(Algorithm):
         if self.acceleration == "halpern" or not self.penalties.is_due(iteration):
             return None
         return self if self._retune() else None
-
-    @property
-    def state(self) -> Array:
-        return self.w
-
-    @state.setter
-    def state(self, vector: Array) -> None:
-        self.w = vector
-
-    def metric(self, change: Array) -> Array:
-        return self.penalty * change
 
 
 def merged_on(setup: Setup, start: Point) -> Merged:

@@ -17,7 +17,7 @@ from cvxadmm.methods.base import Algorithm, Progress
 from cvxadmm.model import Point
 from cvxadmm.prox.base import terms_on
 from cvxadmm.prox.piecewise import Piecewise
-from cvxadmm.routes.merged import PROVED, RELAXATION
+from cvxadmm.routes.merged import PROVED, RELAXATION, DouglasRachford
 from cvxadmm.routes.paced import Successor
 from cvxadmm.scaling.penalties import Penalties
 from cvxadmm.support.arrays import Array
@@ -37,8 +37,7 @@ def as_two_proxes(setup: Setup) -> SeparateRows | None:
     return rows if rows and 2 * rows.coefficients.size > sum(sizes) else None
 
 
-class TwoProxes(Algorithm):
-    w: Array
+class TwoProxes(DouglasRachford):
     stride = 5
     max_iter = 100_000
 
@@ -102,14 +101,3 @@ class TwoProxes(Algorithm):
         blocks += [(t._description, "prox, on a copy") for t in self.terms]
         remarks = ["adaptive penalties"]
         return Plan("sgs-admm", "two proxes", blocks, True, PROVED, remarks, equilibrated=True)
-
-    @property
-    def state(self) -> Array:
-        return self.w
-
-    @state.setter
-    def state(self, vector: Array) -> None:
-        self.w = vector
-
-    def metric(self, change: Array) -> Array:
-        return self.penalty * change
